@@ -1,0 +1,1 @@
+"""A spectral-element solver for incompressible flow."""

@@ -1,0 +1,130 @@
+"""The ranks of a run. One rank needs no MPI library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from neko_py.errors import NekoError, on_all_ranks
+
+T = TypeVar("T")
+
+
+class Communicator:
+    """Collective operations over an mpi4py communicator, or over this process alone."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi if mpi is not None and mpi.Get_size() > 1 else None
+        self.rank: int = self.mpi.Get_rank() if self.mpi else 0
+        self.size: int = self.mpi.Get_size() if self.mpi else 1
+
+    def sum(self, values: Any) -> Any:
+        """Sum a number, or an array entry by entry, over the ranks."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Any) -> Any:
+        return self._reduce(values, "MAX")
+
+    def min(self, values: Any) -> Any:
+        return self._reduce(values, "MIN")
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(bool(flag))))
+
+    def _reduce(self, values: Any, operation: str) -> Any:
+        if self.mpi is None:
+            return values
+        from mpi4py import MPI
+
+        result = np.array(values, order="C")
+        self.mpi.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
+        return result if result.ndim else result.item()
+
+    def offset(self, count: int) -> int:
+        """Sum `count` over the lower ranks."""
+        return int(self.mpi.exscan(int(count)) or 0) if self.mpi else 0
+
+    def allgather(self, item: T) -> list[T]:
+        return self.mpi.allgather(item) if self.mpi else [item]
+
+    def broadcast(self, item: T) -> T:
+        """Return rank 0's item."""
+        return self.mpi.bcast(item) if self.mpi else item
+
+    def barrier(self) -> None:
+        if self.mpi:
+            self.mpi.Barrier()
+
+    def share(self, total: int) -> range:
+        """This rank's part of `total` items that are dealt out in order."""
+        return range(total * self.rank // self.size, total * (self.rank + 1) // self.size)
+
+    def holder(self, items: np.ndarray, total: int) -> np.ndarray:
+        """The rank whose `share(total)` holds each item."""
+        return ((items.astype(np.int64) + 1) * self.size - 1) // max(total, 1)
+
+    @contextmanager
+    def agree(self) -> Iterator[None]:
+        """Raise on all ranks the error that any rank meets in the block.
+
+        A rank that fails skips the rest of the block, so the block must not communicate.
+        """
+        failure = None
+        try:
+            yield
+        except NekoError as error:
+            failure = error
+        if self.any(failure):
+            first = next(error for error in self.allgather(failure) if error is not None)
+            raise on_all_ranks(failure if self.mpi is None and failure else first)
+
+
+class Route:
+    """A delivery of rows to other ranks, which can be repeated and answered.
+
+    Rows arrive ordered by their sender's rank, and then in the sender's order.
+    """
+
+    def __init__(self, comm: Communicator, destinations: np.ndarray) -> None:
+        self._mpi = comm.mpi
+        if self._mpi is None:
+            self._received = np.array([len(destinations)])
+            return
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        self._mpi.Alltoall(self._sent, self._received)
+
+    @property
+    def senders(self) -> np.ndarray:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(len(self._received)), self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Send row i to `destinations[i]`, and return the rows that arrive here."""
+        if self._mpi is None:
+            return rows
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each row that arrived, and return the answers to the rows sent."""
+        if self._mpi is None:
+            return rows
+        arrived = self._exchange(rows, self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        from mpi4py import MPI
+
+        rows = np.ascontiguousarray(rows)
+        arrived = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+        # Counting rows, not bytes, keeps MPI's 32-bit counts from overflowing.
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        self._mpi.Alltoallv([rows, sent, row], [arrived, received, row])
+        row.Free()
+        return arrived
