@@ -1,0 +1,205 @@
+"""What a module needs to declare its part of the case file."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+from pydantic import (
+    AliasChoices,
+    BaseModel,
+    ConfigDict,
+    GetCoreSchemaHandler,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import CoreSchema, core_schema
+
+from neko_py.case.values import (
+    Formula,
+    InputPath,
+    Integer,
+    NonNegativeInteger,
+    NonNegativeReal,
+    PositiveInteger,
+    PositiveReal,
+    Real,
+    Vector3,
+    apply_case_rules,
+)
+from neko_py.case.wording import shown, suggestion
+
+__all__ = [
+    "Formula",
+    "InputPath",
+    "Integer",
+    "NonNegativeInteger",
+    "NonNegativeReal",
+    "PositiveInteger",
+    "PositiveReal",
+    "Real",
+    "Registry",
+    "SettingError",
+    "Settings",
+    "Typed",
+    "Vector3",
+]
+
+
+class SettingError(ValueError):
+    """Raised by the validator of a whole object to blame one of its keys."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+class Settings(BaseModel):
+    """One object of the case file, checked and frozen. Unknown keys stay in `model_extra`."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="allow",
+        allow_inf_nan=False,
+        populate_by_name=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+        protected_namespaces=(),
+    )
+
+    #: Keys that Neko knows and neko_py lacks, each with the value that asks for nothing.
+    not_built: ClassVar[dict[str, object]] = {}
+
+    @classmethod
+    def keys_not_built(cls) -> dict[str, object]:
+        """`not_built` of this class and its bases, less the keys that it declares."""
+        return {
+            key: harmless
+            for base in reversed(cls.__mro__)
+            for key, harmless in vars(base).get("not_built", {}).items()
+            if key not in cls.model_fields
+        }
+
+    @classmethod
+    def spellings(cls) -> dict[str, list[str]]:
+        """For each field, the keys that set it, in order of precedence."""
+        spellings = {}
+        for name, field in cls.model_fields.items():
+            alias = field.validation_alias
+            choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
+            keys = [choice for choice in choices if isinstance(choice, str)]
+            spellings[name] = list(dict.fromkeys([*keys, name]))
+        return spellings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_what_is_not_built(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            for key, harmless in cls.keys_not_built().items():
+                if key in data and not _is_harmless(data[key], harmless):
+                    other_way = "" if harmless is None else f" or set it to {shown(harmless)}"
+                    raise SettingError(
+                        key,
+                        f'neko_py does not have the Neko feature "{key}" yet. '
+                        f"Remove the key{other_way}.",
+                    )
+        return data
+
+    @classmethod
+    def __get_pydantic_core_schema__(
+        cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /
+    ) -> CoreSchema:
+        schema = handler(source)
+        inner: Any = handler.resolve_ref_schema(schema)
+        while "schema" in inner:  # Model validators wrap the fields.
+            inner = inner["schema"]
+        for field in inner.get("fields", {}).values():
+            field["schema"] = apply_case_rules(field["schema"])
+        return schema
+
+
+def _is_harmless(value: object, harmless: object) -> bool:
+    if isinstance(value, str) and isinstance(harmless, str):
+        return value.lower() == harmless.lower()
+    if isinstance(value, Mapping) and value.get("enabled") is False:
+        return True
+    return value == (list(harmless) if isinstance(harmless, tuple) else harmless)
+
+
+class Typed(Settings):
+    """Settings whose class a `Registry` picks."""
+
+    #: The first name the class was registered under, for objects made in Python.
+    default_type: ClassVar[str] = ""
+
+    type: str = ""
+    """Which kind of object this is."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _supply_type(cls, data: Any) -> Any:
+        return {"type": cls.default_type, **data} if isinstance(data, Mapping) else data
+
+
+T = TypeVar("T")
+Registered = TypeVar("Registered", bound=type[Settings])
+
+
+class Registry(Generic[T]):
+    """The classes that a `type` key can name. `Annotated[Base, registry]` is the field type."""
+
+    def __init__(self, kind: str, not_built: Iterable[str] = ()) -> None:
+        self.kind = kind
+        self.not_built = tuple(not_built)
+        self._classes: dict[str, Any] = {}
+
+    def register(self, name: str, *other_names: str) -> Callable[[Registered], Registered]:
+        """A class decorator. A name that is taken passes to the new class."""
+
+        def add(cls: Registered) -> Registered:
+            if issubclass(cls, Typed) and "default_type" not in vars(cls):
+                cls.default_type = name
+            self._classes.update(dict.fromkeys((name, *other_names), cls))
+            return cls
+
+        return add
+
+    def classes(self) -> dict[str, type[T]]:
+        """Every name, aliases included, with its class."""
+        return dict(self._classes)
+
+    def __get_pydantic_core_schema__(self, source: Any, _: GetCoreSchemaHandler) -> CoreSchema:
+        # The class is looked up at each validation, because a user file registers late.
+        def build(value: Any, info: ValidationInfo) -> Any:
+            if isinstance(value, source if isinstance(source, type) else Settings):
+                return value
+            return self._build(value, info.context)
+
+        return core_schema.with_info_plain_validator_function(build)
+
+    def _build(self, value: Any, context: Any) -> Any:
+        if isinstance(value, str):
+            value = {"type": value}
+        if not isinstance(value, Mapping):
+            raise ValueError(f'it must be an object whose "type" is one of {self._names()}.')
+        name = self._registered_name(value.get("type"))
+        cls, keys = self._classes[name], {**value, "type": name}
+        if "type" not in cls.model_fields:
+            del keys["type"]
+        return cls.model_validate(keys, context=context)
+
+    def _registered_name(self, given: object) -> str:
+        if not isinstance(given, str):
+            raise SettingError("type", f"it must name a {self.kind} type: {self._names()}.")
+        wanted = given.strip().lower()
+        for name in self._classes:
+            if name.lower() == wanted:
+                return name
+        if wanted in map(str.lower, self.not_built):
+            problem = f"neko_py does not have this Neko feature yet ({self.kind} {shown(given)})."
+        else:
+            hint = suggestion(given, [*self._classes, *self.not_built])
+            problem = f"there is no {self.kind} of this type.{hint}"
+        valid = f" The valid types are {self._names()}." if self._classes else ""
+        raise SettingError("type", problem + valid)
+
+    def _names(self) -> str:
+        return ", ".join(sorted(self._classes)) or "(none is available)"

@@ -1,0 +1,26 @@
+"""Pieces shared by the messages about a case."""
+
+import difflib
+import json
+from collections.abc import Iterable
+
+_LONGEST_SHOWN = 70
+
+
+def shown(value: object) -> str:
+    """A value as a case file would spell it, cut short if it is long."""
+    text = json.dumps(value, default=str, ensure_ascii=False, skipkeys=True)
+    return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
+
+
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known name most like `name`, whatever the letter case, if any is close."""
+    spellings = {candidate.lower(): candidate for candidate in known}
+    matches = difflib.get_close_matches(name[:100].lower(), spellings, n=1, cutoff=cutoff)
+    return spellings[matches[0]] if matches else None
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name; or nothing."""
+    match = nearest(name, known)
+    return f' Did you mean "{match}"?' if match else ""
