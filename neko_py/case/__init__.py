@@ -1,1 +1,5 @@
 """Case files: from text to checked settings."""
+
+from neko_py.case.case import Case
+
+__all__ = ["Case"]

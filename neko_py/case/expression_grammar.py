@@ -15,7 +15,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from neko_py.case.numbers import UNSIGNED_NUMBER, spelled_number
+from neko_py.case.fortran_numbers import UNSIGNED_NUMBER, spelled_number
 from neko_py.case.wording import shown, suggestion
 from neko_py.errors import InputError
 

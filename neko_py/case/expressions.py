@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class Expression:
                     stack[-item.arity :] = [_apply(xp, item.ufunc, stack[-item.arity :])]
                 else:
                     value = given[item] if isinstance(item, str) else item
-                    stack.append(float(value) if np.isscalar(value) else value)  # type: ignore[arg-type]
+                    stack.append(float(value) if isinstance(value, Real) else value)
         # A lone variable would otherwise hand the caller its own coordinates to overwrite.
         return stack[0] * 1.0 if len(self.program) == 1 else stack[0]
 

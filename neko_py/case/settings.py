@@ -89,10 +89,18 @@ class Settings(BaseModel):
             spellings[name] = list(dict.fromkeys([*keys, name]))
         return spellings
 
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        """Every key that means something in this object."""
+        return [*(key for keys in cls.spellings().values() for key in keys), *cls.keys_not_built()]
+
     @model_validator(mode="before")
     @classmethod
-    def _refuse_what_is_not_built(cls, data: Any) -> Any:
+    def _inspect_keys(cls, data: Any, info: ValidationInfo) -> Any:
         if isinstance(data, Mapping):
+            if info.context and "models" in info.context:
+                # pydantic's errors do not say which class an object failed against.
+                info.context["models"][fingerprint(data)] = cls
             for key, harmless in cls.keys_not_built().items():
                 if key in data and not _is_harmless(data[key], harmless):
                     other_way = "" if harmless is None else f" or set it to {shown(harmless)}"
@@ -114,6 +122,11 @@ class Settings(BaseModel):
         for field in inner.get("fields", {}).values():
             field["schema"] = apply_case_rules(field["schema"])
         return schema
+
+
+def fingerprint(keys: Iterable[str]) -> frozenset[str]:
+    """Recognises an object by its keys, less those added or removed on the way to its class."""
+    return frozenset(keys) - {"type", "constants"}
 
 
 def _is_harmless(value: object, harmless: object) -> bool:

@@ -17,7 +17,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 from pydantic_core import core_schema
 
 from neko_py.case.expressions import Expression
-from neko_py.case.numbers import spelled_number
+from neko_py.case.fortran_numbers import spelled_number
 from neko_py.case.wording import shown, suggestion
 
 

@@ -10,6 +10,7 @@ _LONGEST_SHOWN = 70
 def shown(value: object) -> str:
     """A value as a case file would spell it, cut short if it is long."""
     text = json.dumps(value, default=str, ensure_ascii=False, skipkeys=True)
+    text = text.encode(errors="replace").decode()  # Undecoded bytes could not be printed.
     return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
 
 

@@ -1,0 +1,144 @@
+"""A case: read, brought to the 1.0 layout, edited, and validated into settings."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from neko_py.case import layout, lenient_json
+from neko_py.case.fortran_numbers import spelled_number
+from neko_py.case.params import Params
+from neko_py.case.problems import explain
+from neko_py.case.settings import Real, Settings
+from neko_py.case.text import read_text
+from neko_py.case.tree import KeyPath, Origin, Section, as_tree, locate, plain
+from neko_py.case.unknown_keys import unknown_key_warnings
+from neko_py.case.wording import shown
+from neko_py.errors import InputError
+
+Model = TypeVar("Model", bound=Settings)
+FileName = str | os.PathLike[str]
+
+
+class Constant(Settings):
+    """An entry of `constants`."""
+
+    name: str
+    """What other keys and expressions call it."""
+    value: Real | list[Real]
+    """A number or an array of numbers."""
+
+
+class Case:
+    """The settings of a run as plain data, in the 1.0 layout.
+
+    `data` is the content of a case file, or just its `case` object. Input files are looked up in
+    `folder` first, and messages call the case `name`.
+    """
+
+    def __init__(
+        self, data: Mapping[str, Any], folder: FileName = ".", name: str = "case data"
+    ) -> None:
+        self.folder = Path(folder)
+        self.name = name
+        self._warnings: list[str] = []
+        self._keys_read: set[KeyPath] = set()
+        self._tree = self._case_object(as_tree(data, Origin(name)), name)
+        layout.upgrade(self._tree)
+        #: What hooks get. Edits count in the next `validate`.
+        self.params = Params(self._tree, self._keys_read)
+
+    @classmethod
+    def from_dict(
+        cls, data: Mapping[str, Any], folder: FileName = ".", overrides: Iterable[str] = ()
+    ) -> "Case":
+        """A case from Python data, changed by `PATH=VALUE` assignments."""
+        case = cls(data, folder)
+        for assignment in overrides:
+            layout.override(case._tree, assignment)
+        return case
+
+    @classmethod
+    def load(cls, path: FileName, *more_paths: FileName, overrides: Iterable[str] = ()) -> "Case":
+        """Read a case file, merge further files over it, then apply `PATH=VALUE` assignments."""
+        warnings: list[str] = []
+
+        def read(file: FileName) -> Any:
+            return lenient_json.parse(read_text(Path(file)), str(file), warnings)
+
+        case = cls(read(path), Path(path).absolute().parent, str(path))
+        for more in more_paths:
+            layout.merge(case._tree, case._case_object(read(more), str(more)))
+        for assignment in overrides:
+            layout.override(case._tree, assignment)
+        case._warnings += warnings
+        return case
+
+    def to_json(self) -> str:
+        """The case as a strict JSON file in the 1.0 layout."""
+        return json.dumps({"version": 1.0, "case": self._tree}, indent=2, default=_jsonable)
+
+    def constants(self) -> dict[str, float | list[float]]:
+        """The checked values of `constants`, by name."""
+        entries = self._tree.get("constants", [])
+        if not isinstance(entries, list):
+            raise InputError(
+                f"{self._tree.origin_of('constants')} is {shown(entries)}: it must be an array, "
+                'such as [{"name": "U", "value": 1.5}].'
+            )
+        constants: dict[str, float | list[float]] = {}
+        for index, entry in enumerate(entries):
+            constant = self._validate(Constant, entry, constants, ("constants", index))
+            name, origin = constant.name, locate(self._tree, ("constants", index, "name"))[1]
+            if name in constants:
+                raise InputError(f"{origin} is {shown(name)} for the second time. Remove one.")
+            if not name.strip() or spelled_number(name) is not None:
+                raise InputError(f'{origin} is {shown(name)}: it must be a word, such as "U_0".')
+            constants[name] = constant.value
+        return constants
+
+    def validate(self, model: type[Model]) -> Model:
+        """The `case` object as an instance of `model`, or an `InputError` that lists the faults."""
+        keys = {key: value for key, value in self._tree.items() if key != "constants"}
+        return self._validate(model, keys, self.constants(), ())
+
+    def unknown_keys(self, settings: Settings) -> list[str]:
+        """A warning for each key that has no effect: unknown and read by no hook, or repeated."""
+        unknown = unknown_key_warnings(settings, self._tree, self._keys_read)
+        return list(dict.fromkeys([*self._warnings, *unknown]))
+
+    def _validate(
+        self, model: type[Model], data: Any, constants: Mapping[str, Any], path: KeyPath
+    ) -> Model:
+        models: dict[frozenset[str], type[Settings]] = {}
+        context = {"constants": constants, "folder": self.folder, "models": models}
+        try:
+            return model.model_validate(plain(data), context=context)
+        except ValidationError as failure:
+            raise explain(failure, self._tree, models, path) from None
+
+    def _case_object(self, document: Any, source: str) -> Section:
+        wrapped = isinstance(document, Section) and "case" in document
+        case = document["case"] if wrapped else document
+        if not isinstance(case, Section):
+            raise InputError(
+                f"{source}: the case is {shown(case)}, where an object is expected. "
+                'Write {"case": {...}}.'
+            )
+        document.pop("version", None)
+        self._warnings += [
+            f'{document.origin_of(key)} is outside "case" and is ignored. Check the braces.'
+            for key in document
+            if wrapped and key not in ("case", "$schema")
+        ]
+        return case
+
+
+def _jsonable(value: object) -> object:
+    """Settings and expressions that were put into the case from Python."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json", by_alias=True)
+    return getattr(value, "text", str(value))

@@ -1,0 +1,213 @@
+"""Turns the layout of Neko 0.8 and 0.9 into that of 1.0.
+
+Each old key is recognised on its own, because files from between the releases mix the two. Where
+one file gives a key in both forms the 1.0 form wins, as in Neko, and the old one is left in place
+to be reported as unknown.
+"""
+
+from neko_py.case.editing import merge_patch, set_from_text
+from neko_py.case.old_boundaries import (
+    pass_on_inflow,
+    translate_fluid_labels,
+    translate_scalar_labels,
+)
+from neko_py.case.tree import Section, as_tree, split_path
+from neko_py.case.wording import shown
+from neko_py.errors import InputError
+
+_TIME_KEYS = {
+    "end_time": "end_time",
+    "timestep": "timestep",
+    "variable_timestep": "variable_timestep",
+    "target_cfl": "target_cfl",
+    "constant_cfl": "target_cfl",
+    "max_timestep": "max_timestep",
+    "cfl_running_avg_coeff": "cfl_running_avg_coeff",
+    "max_dt_increase_factor": "max_dt_increase_factor",
+    "min_dt_decrease_factor": "min_dt_decrease_factor",
+    "cfl_max_update_frequency": "max_update_frequency",
+}
+_INFLOW_TYPES = {"uniform": "velocity_value", "blasius": "blasius_profile", "user": "user_velocity"}
+_OLD_PROJECTION_SIZE = 20
+
+
+def upgrade(case: Section) -> None:
+    """Rewrite a whole case in the 1.0 layout, with the defaults of 0.8 if it is plainly old."""
+    fluid = case.section("fluid")
+    is_old = "end_time" in case and "end_time" not in case.section("time")
+    if is_old or _has_labels(fluid):
+        for solver in _solvers(case):
+            solver.setdefault("projection_space_size", _OLD_PROJECTION_SIZE)
+    if is_old:
+        for equation in (fluid, *_scalars(case)):
+            if "boundary_conditions" not in equation:
+                equation.setdefault("allow_unset_zones", True)
+    _rename(case)
+    _restructure(case, overwrite=False)
+    for key in ("blasius", "outflow_condition", "shear_stress", "wall_modelling"):
+        if isinstance(fluid.get(key), Section):
+            del fluid[key]
+
+
+def merge(case: Section, patch: Section) -> None:
+    """Lay a further file, in either layout, over an upgraded case.
+
+    A partial file gets no defaults, which would undo what earlier files say; and what it
+    restructures waits for the merge, since it may need their keys.
+    """
+    inflow = _inflow_now(case)
+    _rename(patch)
+    for equation in (patch.section("fluid"), patch.section("scalar")):
+        if _has_labels(equation):
+            equation["boundary_conditions"] = None
+    merge_patch(case, patch)
+    _restructure(case, overwrite=True)
+    pass_on_inflow(case.section("fluid"), inflow)
+
+
+def override(case: Section, assignment: str) -> None:
+    """Apply one `--set PATH=VALUE` to an upgraded case."""
+    key = ".".join(split_path(assignment.partition("=")[0]))
+    if key in _TIME_KEYS:
+        raise InputError(
+            f"--set {assignment}: paths follow the 1.0 layout, whichever the file has. "
+            f"Write time.{_TIME_KEYS[key]}."
+        )
+    inflow = _inflow_now(case)
+    set_from_text(case, assignment)
+    _rename_types(case)
+    pass_on_inflow(case.section("fluid"), inflow)
+
+
+def _inflow_now(case: Section) -> Section:
+    return as_tree(case.section("fluid").section("inflow_condition"), case.origin)
+
+
+def _has_labels(equation: Section) -> bool:
+    return "boundary_types" in equation and "boundary_conditions" not in equation
+
+
+def _scalars(case: Section) -> list[Section]:
+    single = [case["scalar"]] if isinstance(case.get("scalar"), Section) else []
+    return single + case.sections("scalars")
+
+
+def _solvers(case: Section) -> list[Section]:
+    fluid = case.section("fluid")
+    of_scalars = [scalar.section("solver") for scalar in _scalars(case)]
+    return [fluid.section("velocity_solver"), fluid.section("pressure_solver"), *of_scalars]
+
+
+def _move(source: Section, old_key: str, target: Section, new_key: str) -> None:
+    if old_key in source and new_key not in target:
+        target.copy_key(new_key, source, old_key)
+        del source[old_key]
+
+
+def _rename(case: Section) -> None:
+    time = case.section("time")
+    constant_cfl = case.get("constant_cfl") is not None
+    if "time" not in case and any(key in case for key in _TIME_KEYS):
+        case["time"], time.origin = time, case.origin.below("time")
+    for old_key, new_key in _TIME_KEYS.items():
+        _move(case, old_key, time, new_key)
+    if constant_cfl:
+        time.setdefault("variable_timestep", True)
+        if "timestep" in time and "max_timestep" not in time:
+            time.copy_key("max_timestep", time, "timestep")
+    _move(case.section("numerics"), "target_cfl", case.section("numerics"), "oifs_target_cfl")
+    _rename_types(case)
+
+
+def _rename_types(case: Section) -> None:
+    inflow = case.section("fluid").section("inflow_condition")
+    if inflow.kind in _INFLOW_TYPES:
+        inflow["type"] = _INFLOW_TYPES[inflow.kind]
+    for component in case.sections("simulation_components"):
+        if component.kind == "vorticity":
+            component["type"] = "curl"
+            component.setdefault("fields", ["u", "v", "w"])
+            component.setdefault("computed_field", "omega")
+    for solver in _solvers(case):
+        _expand_preconditioner(solver)
+
+
+def _expand_preconditioner(solver: Section) -> None:
+    origin = solver.origin_of("preconditioner")
+    if isinstance(name := solver.get("preconditioner"), str):
+        solver["preconditioner"] = Section(origin)
+        solver["preconditioner"].put("type", name, origin)
+    preconditioner = solver.section("preconditioner")
+    if preconditioner.kind.startswith("hsmg+"):
+        coarse_grid = preconditioner["coarse_grid"] = preconditioner.section("coarse_grid")
+        coarse_solver = preconditioner.kind.removeprefix("hsmg+")
+        coarse_grid.put("solver", coarse_solver, preconditioner.origin_of("type"))
+        preconditioner["type"] = "hsmg"
+
+
+def _restructure(case: Section, overwrite: bool) -> None:
+    fluid = case.section("fluid")
+    if _has_labels(fluid):
+        translate_fluid_labels(fluid)
+    boundaries = [fluid.section("inflow_condition"), *fluid.sections("boundary_conditions")]
+    profiles = [fluid.section("initial_condition"), *boundaries]
+    _share(fluid, "blasius", [p for p in profiles if p.kind.startswith("blasius")], overwrite)
+    _share(fluid, "outflow_condition", [b for b in boundaries if "+dong" in b.kind], overwrite)
+    for scalar in _scalars(case):
+        if _has_labels(scalar):
+            translate_scalar_labels(scalar)
+        if "solver" not in scalar and "velocity_solver" in fluid:
+            scalar.copy_key("solver", fluid, "velocity_solver")
+    for equation in (fluid, *_scalars(case)):
+        penalty = "gradient_jump_penalty"
+        _move_to_array(equation, penalty, "source_terms", {"type": penalty}, False, overwrite)
+    statistics = case.section("statistics")
+    _move(statistics, "sampling_interval", statistics, "compute_value")
+    schedule = {"compute_control": "tsteps", "compute_value": 10, "output_control": "global"}
+    defaults = {"type": "fluid_stats", "start_time": 0.0, **schedule}
+    _move_to_array(case, "statistics", "simulation_components", defaults, True, overwrite)
+
+
+def _share(fluid: Section, key: str, targets: list[Section], overwrite: bool) -> None:
+    """Copy the keys of the object `fluid[key]` into each object that it described."""
+    shared = fluid.section(key)
+    for target in targets:
+        for name in shared:
+            if overwrite or name not in target:
+                target.copy_key(name, shared)
+    if targets and shared:
+        del fluid[key]
+
+
+def _move_to_array(
+    owner: Section,
+    key: str,
+    array_key: str,
+    defaults: dict[str, object],
+    on_by_default: bool,
+    overwrite: bool,
+) -> None:
+    """Make an object with an `enabled` switch into an entry of an array."""
+    old, entries = owner.get(key), owner.get(array_key, [])
+    if old is None or not isinstance(entries, list):
+        return
+    if not isinstance(old, Section):
+        raise InputError(
+            f'{owner.origin_of(key)} is {shown(old)}: it must be an object, as {{"enabled": true}}.'
+        )
+    earlier = next((e for e in owner.sections(array_key) if e.kind == defaults["type"]), None)
+    if earlier and not overwrite:
+        return
+    enabled = old.get("enabled", on_by_default or earlier is not None)
+    if not isinstance(enabled, bool):
+        origin = old.origin_of("enabled")
+        raise InputError(f"{origin} is {shown(enabled)}: it must be true or false, without quotes.")
+    del owner[key]
+    if earlier and not enabled:
+        entries.remove(earlier)
+    if enabled:
+        entry = earlier or as_tree(defaults, old.origin)
+        for name in [name for name in old if name != "enabled"]:
+            entry.copy_key(name, old)
+        if not earlier:
+            owner[array_key] = [*entries, entry]
