@@ -1,0 +1,1 @@
+"""Hexahedral meshes spread over the ranks: generators, partitioning and connectivity."""

@@ -1,0 +1,142 @@
+"""Which facet meets which, and how it is turned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neko_py.errors import InputError
+from neko_py.mesh.elements import Elements
+from neko_py.mesh.keys import group_rows, owner_ranks
+from neko_py.mesh.reference import FACET_VERTICES
+from neko_py.parallel import Communicator, Route
+
+#: How far apart, relative to the size of their facet, two points may be and still meet.
+MATCH_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class FaceLinks:
+    """The neighbour across each facet, as (E, 6) arrays that hold -1 where there is none."""
+
+    rank: np.ndarray
+    #: The neighbour's index on its own rank. Across a period it may be the element itself.
+    element: np.ndarray
+    facet: np.ndarray
+    #: False where there is no neighbour.
+    periodic: np.ndarray
+    #: (E, 6, 4): the corner of the neighbour's facet that meets each corner of this one.
+    corners: np.ndarray
+
+
+def link_faces(comm: Communicator, elements: Elements, name: str) -> FaceLinks:
+    """Join facets that have the same vertices, or that name each other as periodic partners."""
+    periodic = elements.partners.ravel() >= 0
+    with comm.agree():
+        _check_vertices(elements, name)
+    sharers, rank, index, corners = _meet(comm, _facet_keys(elements))
+
+    def refuse(faulty: np.ndarray, fault: str) -> None:
+        with comm.agree():
+            if faulty.any():
+                facet = elements.describe(*divmod(int(faulty.argmax()), 6))
+                raise InputError(f"{name}: {facet} {fault}.")
+
+    refuse(sharers > 2, "is shared by more than two elements")
+    refuse(periodic & (sharers == 1), "is periodic, but its partner does not name it in return")
+
+    misfit = np.zeros(len(rank), bool)
+    corners[periodic], misfit[periodic] = _match_by_translation(
+        comm, elements, np.flatnonzero(periodic), rank[periodic], index[periodic]
+    )
+    # Corners 0 and 3, like 1 and 2, are opposite, and must remain so on the other side.
+    twisted = (corners[:, 0] ^ corners[:, 3] != 3) | (corners[:, 1] ^ corners[:, 2] != 3)
+    twisted |= corners[:, 0] ^ corners[:, 1] == 3
+    twisted |= corners[:, 0] == corners[:, 1]
+    refuse(periodic & (misfit | twisted), "is not a translated copy of its periodic partner")
+    joined = (sharers == 2) & ~periodic
+    refuse(joined & twisted, "has the vertices of its neighbour in a twisted order")
+    misfit[joined] = _lie_apart(comm, elements, joined, rank[joined], index[joined])
+    refuse(misfit, "has the vertex ids of a facet that lies elsewhere")
+
+    return FaceLinks(
+        rank=rank.reshape(-1, 6),
+        element=(index // 6).reshape(-1, 6),
+        facet=np.where(index < 0, -1, index % 6).astype(np.int8).reshape(-1, 6),
+        periodic=periodic.reshape(-1, 6),
+        corners=corners.reshape(-1, 6, 4),
+    )
+
+
+def _check_vertices(elements: Elements, name: str) -> None:
+    repeated = (np.diff(np.sort(elements.vertex_ids, axis=1), axis=1) == 0).any(axis=1)
+    if repeated.any():
+        element = elements.describe(int(repeated.argmax()))
+        raise InputError(f"{name}: {element} uses a vertex twice, so it is not a hexahedron.")
+
+
+def _facet_keys(elements: Elements) -> np.ndarray:
+    """Four integers a facet, which only its neighbour has too, in some order."""
+    keys = np.take(elements.vertex_ids, FACET_VERTICES, axis=1)
+    element, facet = np.nonzero(elements.partners >= 0)
+    keys[element, facet, :2] = -1, -2
+    keys[element, facet, 2] = 6 * elements.element_ids[element] + facet
+    keys[element, facet, 3] = elements.partners[element, facet]
+    return keys.reshape(-1, 4)
+
+
+def _meet(comm: Communicator, keys: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each facet: how many have its key; the other's rank, `6 element + facet` and corners."""
+    route = Route(comm, owner_ranks(comm, np.sort(keys, axis=1)))
+    indices = route.send(np.arange(len(keys)))
+    keys = route.send(keys)
+    order, starts = group_rows(np.sort(keys, axis=1))
+    lengths = np.diff(starts, append=len(keys))
+    sharers = np.empty(len(keys), np.int32)
+    sharers[order] = np.repeat(lengths, lengths)
+    other = np.arange(len(keys))
+    first, second = order[starts[lengths == 2]], order[starts[lengths == 2] + 1]
+    other[first], other[second] = second, first
+
+    corners = np.zeros(keys.shape, np.int8)
+    for corner in range(1, 4):
+        corners += (keys == keys[other, corner][:, None]) * np.int8(corner)
+    rank, index = route.senders[other].astype(np.int32), indices[other]
+    alone = sharers != 2
+    rank[alone] = index[alone] = corners[alone] = -1
+    return tuple(route.reply(answer) for answer in (sharers, rank, index, corners))
+
+
+def _match_by_translation(
+    comm: Communicator, elements: Elements, facets: np.ndarray, rank: np.ndarray, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair the corners of periodic facets, and flag facets that differ from their partner."""
+
+    def centred_corners(facets: np.ndarray) -> np.ndarray:
+        corners = elements.corners[facets[:, None] // 6, FACET_VERTICES[facets % 6]]
+        return corners - corners.mean(axis=1, keepdims=True)
+
+    route = Route(comm, rank)
+    mine, theirs = centred_corners(facets), route.reply(centred_corners(route.send(index)))
+    distances = np.stack([_length(mine - theirs[:, [k]]) for k in range(4)], axis=2)
+    size = 2 * _length(mine).max(axis=1)
+    return distances.argmin(axis=2), distances.min(axis=2).max(axis=1) > MATCH_TOLERANCE * size
+
+
+def _lie_apart(
+    comm: Communicator, elements: Elements, joined: np.ndarray, rank: np.ndarray, index: np.ndarray
+) -> np.ndarray:
+    """Flag the joined facets whose centre is not their neighbour's."""
+    averaging = np.eye(8)[FACET_VERTICES].mean(axis=1)
+    centres = (averaging @ elements.corners).reshape(-1, 3)
+    route = Route(comm, rank)
+    gaps = route.reply(np.take(centres, route.send(index), axis=0))
+    gaps -= centres[joined]
+    size = np.repeat(_length(elements.corners[:, 7] - elements.corners[:, 0]), 6)
+    # Looser than for periodic facets: meshes converted from single precision have small gaps.
+    return _length(gaps) > 100 * MATCH_TOLERANCE * size[joined]
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))

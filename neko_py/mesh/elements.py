@@ -1,0 +1,66 @@
+"""A set of hexahedra, as a reader or a generator delivers it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from neko_py.mesh.reference import FACET_NAMES, FACET_VERTICES, format_position
+from neko_py.parallel import Communicator, Route
+
+ARC, MIDSIDE = 3, 4
+
+#: One curved edge of the element with global number `element`. `data` holds the position of a
+#: midside node, or first the radius of an arc, positive if it bulges out of the element.
+CURVED_EDGE = np.dtype([("element", "i8"), ("edge", "i4"), ("kind", "i4"), ("data", "f8", 3)])
+
+
+@dataclass(eq=False)
+class Elements:
+    """E hexahedra in ascending order of their global number; E may be 0."""
+
+    #: (E,) int64: the 0-based position in the mesh file.
+    element_ids: np.ndarray
+    #: (E, 8) int64, 0-based, in tensor order. Periodic images keep their own ids.
+    vertex_ids: np.ndarray
+    #: (E, 8, 3) float64: the positions of the vertices.
+    corners: np.ndarray
+    #: (E, 6) int32: 0 for none, a label, or minus a legacy zone type.
+    zones: np.ndarray
+    #: (E, 6) int64: `6 * element id + facet` of the periodic partner, or -1.
+    partners: np.ndarray
+    #: Records of type `CURVED_EDGE`, in any order.
+    curves: np.ndarray = field(default_factory=lambda: np.zeros(0, CURVED_EDGE))
+
+    @property
+    def count(self) -> int:
+        return len(self.element_ids)
+
+    def local_index(self, element_ids: np.ndarray) -> np.ndarray:
+        """The rows that hold the given global elements, which must be on this rank."""
+        return np.searchsorted(self.element_ids, element_ids)
+
+    def describe(self, element: int, facet: int | None = None) -> str:
+        """Name a local element, or one of its facets, by its number in the file and position."""
+        name, corners = f"element {self.element_ids[element] + 1}", self.corners[element]
+        if facet is not None:
+            name = f"facet {facet + 1} ({FACET_NAMES[facet]}) of {name}"
+            corners = corners[FACET_VERTICES[facet]]
+        return f"{name} at {format_position(corners.mean(axis=0))}"
+
+    def sent_to(self, comm: Communicator, destinations: np.ndarray) -> Elements:
+        """Send each element to a rank, and return those that arrive here."""
+        if comm.size == 1:
+            return self
+        route = Route(comm, destinations)
+        order = np.argsort(route.send(self.element_ids))
+        curve_route = Route(comm, destinations[self.local_index(self.curves["element"])])
+        return Elements(
+            element_ids=route.send(self.element_ids)[order],
+            vertex_ids=route.send(self.vertex_ids)[order],
+            corners=route.send(self.corners)[order],
+            zones=route.send(self.zones)[order],
+            partners=route.send(self.partners)[order],
+            curves=curve_route.send(self.curves),
+        )

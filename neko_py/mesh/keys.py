@@ -1,0 +1,72 @@
+"""Find equal rows of integers on any ranks, by sending each to the rank that its hash names."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neko_py.parallel import Communicator, Route
+
+
+def unique_ids(comm: Communicator, keys: np.ndarray) -> tuple[np.ndarray, int]:
+    """Number the distinct rows of the ranks' (N, k) int64 arrays from 0 without gaps.
+
+    Returns the number of each local row, and how many distinct rows there are in all.
+    """
+    local_ids, firsts = _number_rows(keys)
+    if comm.size == 1:
+        return local_ids, len(firsts)
+    distinct = keys[firsts]
+    route = Route(comm, owner_ranks(comm, distinct))
+    owned_ids, owned = _number_rows(route.send(distinct))
+    ids = route.reply(owned_ids + comm.offset(len(owned)))
+    return ids[local_ids], comm.sum(len(owned))
+
+
+def owner_ranks(comm: Communicator, keys: np.ndarray) -> np.ndarray:
+    """A rank for each row: the same for equal rows, and evenly spread."""
+    if comm.size == 1:
+        return np.zeros(len(keys), np.int64)
+    return (hash_rows(keys) % np.uint64(comm.size)).astype(np.int64)
+
+
+def hash_rows(keys: np.ndarray) -> np.ndarray:
+    """A uint64 for each row of integers, made with the mixing function of SplitMix64."""
+    state = np.zeros(len(keys), np.uint64)
+    for column in keys.T:
+        state += column.astype(np.uint64)
+        state += np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state ^= state >> np.uint64(shift)
+            state *= np.uint64(factor)
+        state ^= state >> np.uint64(31)
+    return state
+
+
+def group_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order that brings equal rows together, and where in it each run of them starts."""
+    hashes = hash_rows(keys)
+    order = np.argsort(hashes)
+    starts = _run_starts(keys, order)
+    if len(starts) != len(_run_starts(hashes[:, None], order)):
+        # Different rows share a hash, so only the slower full sort separates them.
+        order = np.lexsort(keys.T)
+        starts = _run_starts(keys, order)
+    return order, starts
+
+
+def _run_starts(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
+    is_start = np.arange(len(keys)) == 0
+    for column in np.take(keys, order, axis=0).T:
+        is_start[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(is_start)
+
+
+def _number_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number rows by first appearance, which keeps neighbours close; also give those rows."""
+    order, starts = group_rows(keys)
+    firsts = np.minimum.reduceat(order, starts)
+    is_first = np.zeros(len(keys), bool)
+    is_first[firsts] = True
+    ids = np.empty(len(keys), np.int64)
+    ids[order] = np.repeat(np.cumsum(is_first)[firsts] - 1, np.diff(starts, append=len(keys)))
+    return ids, np.flatnonzero(is_first)

@@ -1,0 +1,65 @@
+"""One rank's part of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from neko_py.mesh.connectivity import link_faces
+from neko_py.mesh.elements import Elements
+from neko_py.mesh.partition import bisect
+from neko_py.mesh.shapes import check_arcs, chunks, element_coordinates
+from neko_py.parallel import Communicator
+
+PointMapping = Callable[[np.ndarray, np.ndarray, np.ndarray], Sequence[Any]]
+
+
+class Mesh(Elements):
+    """This rank's elements, and their links to the elements of all ranks.
+
+    To move the mesh, edit `corners` in place or call `map`. Neither changes the links.
+    """
+
+    def __init__(
+        self, comm: Communicator, elements: Elements, name: str, balance: bool = True
+    ) -> None:
+        """Join the ranks' elements, which together are numbered from 0 without gaps.
+
+        With `balance` they are partitioned by position; without, they stay on their ranks.
+        """
+        if balance:
+            elements = elements.sent_to(comm, bisect(comm, elements, comm.size))
+        super().__init__(**vars(elements))
+        self.comm = comm
+        #: What messages call this mesh.
+        self.name = name
+        self.global_count: int = comm.sum(self.count)
+        self.mappings: list[PointMapping] = []
+        with comm.agree():
+            check_arcs(self, name)
+        self.links = link_faces(comm, self, name)
+
+    def map(self, mapping: PointMapping) -> None:
+        """Move every point by a smooth `mapping(x, y, z) -> (X, Y, Z)` of NumPy arrays.
+
+        It acts on all points of an element, so it curves them, and is given a few elements
+        at a time. `corners` keeps the positions from before the mappings.
+        """
+        self.mappings.append(mapping)
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Positions [component, element, t, s, r] of the grid of reference points in [-1, 1].
+
+        Does not communicate. Raises an InputError on this rank alone if `corners` was moved
+        so that an arc no longer spans its edge.
+        """
+        check_arcs(self, self.name)
+        coordinates = element_coordinates(self, np.asarray(points, np.float64))
+        for mapping in self.mappings:
+            for chunk in chunks(self.count, len(points)):
+                # A copy, because the mapping may return its arguments in another order.
+                x, y, z = mapping(*coordinates[:, chunk].copy())
+                coordinates[0, chunk], coordinates[1, chunk], coordinates[2, chunk] = x, y, z
+        return coordinates

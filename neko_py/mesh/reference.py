@@ -1,0 +1,27 @@
+"""How the vertices, edges and facets of the reference hexahedron are numbered.
+
+Vertices are in tensor order: vertex `4 t + 2 s + r`, with r, s and t each 0 or 1.
+"""
+
+import numpy as np
+
+FACET_NAMES = ("r-", "r+", "s-", "s+", "t-", "t+")
+
+#: The vertices of each facet. Corner `2 b + a` lies at `a` along the lower-numbered
+#: tangential direction and at `b` along the higher-numbered one.
+FACET_VERTICES = np.array(
+    [[0, 2, 4, 6], [1, 3, 5, 7], [0, 1, 4, 5], [2, 3, 6, 7], [0, 1, 2, 3], [4, 5, 6, 7]]
+)
+
+#: Start and end of each edge, as Neko directs them: round the bottom, round the top, upwards.
+EDGE_VERTICES = np.array(
+    [[0, 1], [1, 3], [3, 2], [2, 0], [4, 5], [5, 7], [7, 6], [6, 4], [0, 4], [1, 5], [3, 7], [2, 6]]
+)
+
+#: The (r, s, t) of each vertex.
+VERTEX_OFFSETS = (np.arange(8)[:, None] >> np.arange(3)) & 1
+
+
+def format_position(position: np.ndarray) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{value:.6g}" for value in position) + ")"
