@@ -1,0 +1,1 @@
+"""What observes a run: its output files, its safeguards and the simulation components."""

@@ -1,0 +1,89 @@
+"""The output folder, in which a run never destroys what an earlier run left."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from neko_py.errors import InputError, NekoError
+from neko_py.parallel import Communicator
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full disk or the like into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise NekoError(f"{error.filename or path}: cannot write: {error.strerror}") from None
+
+
+class OutputFolder:
+    """Where a run writes. Only rank 0 creates, lists and moves files."""
+
+    def __init__(self, path: Path, inputs: Iterable[Path], comm: Communicator) -> None:
+        self.path = path.absolute()
+        self.comm = comm
+        self._inputs = {file.resolve() for file in inputs}
+        self._backup: Path | None = None
+
+    def create(self) -> None:
+        """Make the folder and prove that it can be written to."""
+        with self.comm.agree():
+            try:
+                if self.comm.rank == 0:
+                    self.path.mkdir(parents=True, exist_ok=True)
+                    tempfile.TemporaryFile(dir=self.path).close()
+            except OSError as error:
+                cause = "it is a file" if self.path.is_file() else error.strerror
+                raise InputError(f"output_directory: cannot write to {self.path}: {cause}") from None
+
+    def is_input(self, file: Path) -> bool:
+        return file.resolve() in self._inputs
+
+    def numbered(self, prefix: str, suffix: str = "", digits: int = 5) -> dict[int, Path]:
+        """The files named `<prefix><number><suffix>`, by number."""
+        pattern = re.compile(rf"{re.escape(prefix)}(\d{{{digits},}}){re.escape(suffix)}")
+        matches = (pattern.fullmatch(name) for name in os.listdir(self.path))
+        return {int(match[1]): self.path / match[0] for match in matches if match}
+
+    def make_way(self, prefix: str, suffix: str, first: int) -> int:
+        """Free the numbers of a series from `first` on, and return the one to write next.
+
+        That is `first`, unless this run reads a file of the series: it stays where it is,
+        and the series goes on behind it.
+        """
+        following = first
+        with self.comm.agree():
+            if self.comm.rank == 0:
+                for number, file in sorted(self.numbered(prefix, suffix).items()):
+                    if number >= first and not self.set_aside(file):
+                        log.info(f"{file.name} is an input, so its series goes on behind it.")
+                        following = number + 1
+        return self.comm.broadcast(following)
+
+    def set_aside(self, file: Path) -> bool:
+        """Move a file to this run's backup folder; False if the run reads it and it must stay."""
+        if self.is_input(file):
+            return False
+        if file.exists():
+            with writing(file):
+                file.rename(self.backup() / file.name)
+        return True
+
+    def backup(self) -> Path:
+        """This run's backup folder, made at first need."""
+        if self._backup is None:
+            candidates = (self.path / f"backup{number:03d}" for number in itertools.count(1))
+            self._backup = next(folder for folder in candidates if not folder.exists())
+            self._backup.mkdir()
+            log.info(f"Moving the output of an earlier run to {self._backup}")
+        return self._backup

@@ -1,0 +1,53 @@
+"""When an output or a computation is due."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from neko_py.case.settings import SettingError
+from neko_py.physics.clock import Clock
+
+Control = Literal["simulationtime", "nsamples", "tsteps", "never"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A `_control` and `_value` pair. It keeps no count, so a restart cannot disturb it."""
+
+    control: str = "never"
+    value: float = 0.0
+
+    @classmethod
+    def from_keys(cls, prefix: str, control: str, value: float | None) -> Schedule:
+        """Check the keys `<prefix>_control` and `<prefix>_value` together."""
+        if control == "never":
+            return cls()
+        key = f"{prefix}_value"
+        if value is None:
+            raise SettingError(key, f'it is needed when {prefix}_control is "{control}".')
+        if control == "nsamples" and value == 0:
+            return cls()
+        if value <= 0:
+            raise SettingError(key, f'it must be positive; "never" as {prefix}_control turns off.')
+        if control == "tsteps" and value != round(value):
+            raise SettingError(key, "it counts steps, so it must be a whole number.")
+        return cls(control, value)
+
+    def is_due(self, clock: Clock, first_step: int = 0) -> bool:
+        """Whether the step just taken is due. A schedule in time also fires at `first_step`."""
+        if self.control == "never":
+            return False
+        if self.control == "tsteps":
+            return clock.tstep % round(self.value) == 0
+        if clock.tstep <= first_step:
+            return True
+        span = clock.end_time - clock.start_time
+        interval = span / self.value if self.control == "nsamples" else self.value
+        if interval <= 0:
+            return True
+        # A tenth of a step's grace keeps round-off from putting an output one step late.
+        ends = zip((clock.t, *clock.tlag), (*clock.dtlag, 0.0), strict=True)
+        now, *before = (math.floor((t - clock.start_time + 0.1 * dt) / interval) for t, dt in ends)
+        return now > max(before)

@@ -1,0 +1,69 @@
+"""A CSV file whose rows begin with a step number, and which a restart continues."""
+
+from __future__ import annotations
+
+import csv
+import io
+import shutil
+from collections.abc import Iterable, Sequence
+
+from neko_py.components.folder import OutputFolder, writing
+from neko_py.errors import InputError
+
+
+class Table:
+    """Written by rank 0. Each row reaches the file at once, so a killed run loses none."""
+
+    def __init__(self, folder: OutputFolder, name: str, columns: Sequence[str]) -> None:
+        self.path = folder.path / name
+        self._folder = folder
+        self._header = _encode([columns])
+        self._writes = folder.comm.rank == 0
+        self._latest_start = 0
+
+    def open(self, step: int) -> None:
+        """Keep the rows up to `step`, which is 0 in a fresh run; the rest go to the backup."""
+        with self._folder.comm.agree(), writing(self.path):
+            if not self._writes:
+                return
+            kept = self._bytes_up_to(step) if step and self.path.exists() else 0
+            if not kept:
+                if not self._folder.set_aside(self.path):
+                    raise InputError(f"{self.path}: the run would both read and write this file")
+                self.path.write_bytes(self._header)
+            elif kept < self.path.stat().st_size:
+                shutil.copy2(self.path, self._folder.backup())
+                with self.path.open("r+b") as file:
+                    file.truncate(kept)
+
+    def _bytes_up_to(self, step: int) -> int:
+        with self.path.open("rb") as file:
+            if file.readline() != self._header:
+                return 0
+            length = len(self._header)
+            for line in file:
+                number = line.partition(b",")[0]
+                if not (line.endswith(b"\n") and number.isdigit() and int(number) <= step):
+                    break
+                length += len(line)
+        return length
+
+    def append(self, *rows: Sequence[object]) -> None:
+        if self._writes:
+            with writing(self.path), self.path.open("ab") as file:
+                self._latest_start = file.tell()
+                file.write(_encode(rows))
+
+    def amend(self, *rows: Sequence[object]) -> None:
+        """Replace the rows of the latest `append`."""
+        if self._writes:
+            with writing(self.path), self.path.open("r+b") as file:
+                file.seek(self._latest_start)
+                file.write(_encode(rows))
+                file.truncate()
+
+
+def _encode(rows: Iterable[Sequence[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()

@@ -1,0 +1,130 @@
+"""Joining the ranks that a launcher started, and ending them all after a failure."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from neko_py.errors import NekoError
+
+#: The variables in which launchers state the number of ranks, and this process's own rank.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+
+#: How long a failed rank waits to learn whether the others have failed too.
+PATIENCE_SECONDS = 3.0
+
+REMEDY = (
+    "Start with `scripts/run -n RANKS`, or with the mpiexec of the MPI that mpi4py loads. "
+    "On a cluster, load the site's MPI and install neko_py without its `mpich` extra."
+)
+
+
+class LaunchError(NekoError):
+    """The launcher and the MPI library do not work together."""
+
+
+def launcher_rank() -> int:
+    """This process's rank as far as the environment tells, with no need of MPI."""
+    return _first_number(RANK_VARIABLES) or 0
+
+
+def _first_number(variables: tuple[str, ...]) -> int | None:
+    values = (os.environ.get(name, "") for name in variables)
+    return next((int(value) for value in values if value.isdigit()), None)
+
+
+def world() -> Any:
+    """MPI's world communicator, or None for a lone process, which then loads no MPI library."""
+    size = _first_number(SIZE_VARIABLES)
+    size_untold = size is None and ("PMIX_RANK" in os.environ or "PALS_RANKID" in os.environ)
+    if (size or 1) > 1 or size_untold:
+        return _join(size)
+    loaded = sys.modules.get("mpi4py.MPI")
+    return loaded.COMM_WORLD if loaded and loaded.Is_initialized() else None
+
+
+@cache
+def _join(launched: int | None) -> Any:
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            # The library is inspected first: under a foreign launcher, MPI_Init may crash.
+            mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise LaunchError(
+            f"a launcher started several ranks, but there is no MPI library to join them "
+            f"({cause}). Load your site's MPI, or run `pip install mpich`."
+        ) from None
+
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if "OMPI_COMM_WORLD_SIZE" in os.environ and "MPICH" in library:
+            raise LaunchError(f"the launcher is Open MPI's, but mpi4py loads {library}. {REMEDY}")
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    if launched and MPI.COMM_WORLD.Get_size() == 1:
+        raise LaunchError(
+            f"the launcher started {launched} ranks, but each finds itself alone: it does not "
+            f"belong to {library}, which mpi4py loads. {REMEDY}"
+        )
+    _abort_on_uncaught_exception(MPI.COMM_WORLD)
+    return MPI.COMM_WORLD
+
+
+def _abort_on_uncaught_exception(mpi: Any) -> None:
+    """In a user's script, a rank that dies would leave the others waiting for it."""
+    print_traceback = sys.excepthook
+
+    def report_and_abort(kind: Any, error: Any, trace: Any) -> None:
+        ending.after(error, lambda: print_traceback(kind, error, trace))
+
+    ending = Ending(mpi)
+    sys.excepthook = report_and_abort
+
+
+def exit_status(error: BaseException) -> int:
+    return error.exit_status if isinstance(error, NekoError) else 1
+
+
+class Ending:
+    """Turns a failure on one, some or all ranks into one report and the end of all ranks."""
+
+    def __init__(self, mpi: Any) -> None:
+        # A communicator of its own, since the ranks that did not fail are amid other messages.
+        self._failures = mpi.Dup() if mpi is not None else None
+
+    def after(self, error: BaseException, report: Callable[[], None]) -> int:
+        """Report once. Return the exit status if all ranks have failed; otherwise abort."""
+        status, failures = exit_status(error), self._failures
+        if failures is None:
+            report()
+            return status
+        if not self._all_ranks_failed(wait_for_all=getattr(error, "on_all_ranks", False)):
+            report()
+            sys.stderr.flush()
+            time.sleep(0.2)  # lets the launcher pass the report on before it kills the job
+            failures.Abort(status)
+        if failures.Get_rank() == 0:
+            report()
+            sys.stderr.flush()
+        return int(failures.bcast(status))
+
+    def _all_ranks_failed(self, wait_for_all: bool) -> bool:
+        assert self._failures is not None
+        # Higher ranks wait longer, so the lowest one that failed is the only one to report.
+        patience = PATIENCE_SECONDS + math.log2(1 + self._failures.Get_rank())
+        deadline = time.monotonic() + patience * (20 if wait_for_all else 1)
+        arrival = self._failures.Ibarrier()
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
