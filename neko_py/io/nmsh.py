@@ -8,12 +8,9 @@ import numpy as np
 
 from neko_py.io.nmsh_layout import CURVE, ELEMENT, LABELLED_ZONE, PERIODIC_ZONE, VERTEX_ORDER, ZONE
 from neko_py.io.reading import InputFile
-from neko_py.mesh.elements import ARC, CURVED_EDGE, MIDSIDE, Elements
+from neko_py.mesh.elements import ARC, CURVED_EDGE, LARGEST_COORDINATE, MIDSIDE, Elements
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator, Route
-
-#: Beyond this a coordinate is damage, not geometry: volumes would overflow.
-LARGEST_COORDINATE = 1e90
 
 
 def read_nmsh(path: str | Path, comm: Communicator, balance: bool = True) -> Mesh:

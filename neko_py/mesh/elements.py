@@ -11,6 +11,9 @@ from neko_py.parallel import Communicator, Route
 
 ARC, MIDSIDE = 3, 4
 
+#: Beyond this a coordinate is damage, not geometry: volumes would overflow.
+LARGEST_COORDINATE = 1e90
+
 #: One curved edge of the element with global number `element`. `data` holds the position of a
 #: midside node, or first the radius of an arc, positive if it bulges out of the element.
 CURVED_EDGE = np.dtype([("element", "i8"), ("edge", "i4"), ("kind", "i4"), ("data", "f8", 3)])
@@ -32,6 +35,18 @@ class Elements:
     partners: np.ndarray
     #: Records of type `CURVED_EDGE`, in any order.
     curves: np.ndarray = field(default_factory=lambda: np.zeros(0, CURVED_EDGE))
+
+    @staticmethod
+    def blank(element_ids: np.ndarray) -> Elements:
+        """Elements to be filled in: all at the origin, with no zones and no partners."""
+        count = len(element_ids)
+        return Elements(
+            element_ids=element_ids,
+            vertex_ids=np.zeros((count, 8), np.int64),
+            corners=np.zeros((count, 8, 3)),
+            zones=np.zeros((count, 6), np.int32),
+            partners=np.full((count, 6), -1, np.int64),
+        )
 
     @property
     def count(self) -> int:
