@@ -1,0 +1,149 @@
+"""Read and write one snapshot in Nek5000's field format, such as `field0.f00000`.
+
+After the header come the element ids, the blocks as [element, component, point], and in 3-D
+each block's [element, component, (minimum, maximum)] in single precision.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from neko_py.io.fld_header import HEADER_SIZE, VECTOR_CODES, Header, read_header
+from neko_py.io.reading import InputFile
+from neko_py.io.rows import ElementOrder
+from neko_py.io.writing import OutputFile
+from neko_py.mesh.mesh import Mesh
+
+WORD_SIZES = {"single": 4, "double": 8}
+MOST_SCALARS = 99
+
+
+@dataclass(frozen=True)
+class FieldFile:
+    """This rank's elements of a snapshot, in float64 and at the file's polynomial order."""
+
+    time: float
+    #: The time step in Nek5000's files, the file counter in Neko's.
+    step: int
+    #: Points along a side of an element.
+    n: int
+    #: Those present of X and U (3, E, n, n, n), P and T (E, n, n, n), and S, a list of the latter.
+    blocks: dict[str, Any]
+
+
+def write_fld(
+    path: str | Path,
+    mesh: Mesh,
+    time: float,
+    step: int,
+    blocks: Mapping[str, Any],
+    precision: Literal["single", "double"] = "single",
+) -> None:
+    """Write host arrays, laid out as `FieldFile.blocks`, in mesh order. Collective."""
+    codes, arrays = _in_file_order(blocks, mesh.count)
+    total = mesh.global_count
+    header = Header(WORD_SIZES[precision], arrays[0].shape[-1], 3, total, time, step, codes)
+    order = ElementOrder(mesh.comm, mesh.element_ids, total)
+    with OutputFile(path, "Field file", mesh.comm) as file, np.errstate(over="ignore"):
+        file.write_once([(0, header.to_bytes())])
+        ids = np.arange(order.share.start + 1, order.share.stop + 1, dtype="<i4")
+        offset = file.write_table(HEADER_SIZE, ids, total)
+        ranges = []
+        for code, array in zip(codes, arrays, strict=True):
+            rows = array.reshape(header.components(code), mesh.count, header.n**3).swapaxes(0, 1)
+            rows = order.to_slice(np.ascontiguousarray(rows, f"<f{header.word_size}"))
+            offset = file.write_table(offset, rows, total)
+            ranges.append(np.stack([rows.min(axis=2), rows.max(axis=2)], axis=2).astype("<f4"))
+        for rows in ranges:
+            offset = file.write_table(offset, rows, total)
+
+
+def _in_file_order(blocks: Mapping[str, Any], count: int) -> tuple[str, list[np.ndarray]]:
+    codes, scalars = [code for code in "XUPT" if code in blocks], list(blocks.get("S", ()))
+    arrays = [blocks[code] for code in codes] + scalars
+    if not arrays or set(blocks) - set("XUPTS") or len(scalars) > MOST_SCALARS:
+        raise ValueError(f"a field file holds X, U, P, T and up to {MOST_SCALARS} fields in S")
+    codes += "S" * len(scalars)
+    field = (count, *[arrays[0].shape[-1]] * 3)
+    for code, array in zip(codes, arrays, strict=True):
+        shape = (3, *field) if code in VECTOR_CODES else field
+        if array.shape != shape:
+            raise ValueError(f"block {code} has the shape {array.shape}, not {shape}")
+    return "".join(codes), arrays
+
+
+def read_fld(path: str | Path, mesh: Mesh) -> FieldFile:
+    """Read a snapshot of this mesh; a 2-D one is extruded, with w = 0. Collective."""
+    comm, total = mesh.comm, mesh.global_count
+    with comm.agree():
+        file = InputFile(path, "Field file")
+        header = read_header(file)
+        _check_fit(file, header, mesh)
+        real = np.dtype(f"{header.byte_order}f{header.word_size}")
+        points, offset = header.n**header.dimension, HEADER_SIZE + 4 * total
+        components = sum(map(header.components, header.codes))
+        file.require(offset + total * components * points * real.itemsize, "its fields")
+        ids = file.read_rows(HEADER_SIZE, header.byte_order + "i4", comm.share(total))
+    ids = ids.astype(np.int64)
+    stored = _stored_order(file, ids, mesh)
+    wanted = ElementOrder(comm, mesh.element_ids, total)
+
+    blocks: dict[str, Any] = {}
+    for code in header.codes:
+        row = np.dtype((real, (header.components(code), points)))
+        with comm.agree():
+            rows = file.read_rows(offset, row, stored.share)
+            finite = np.isfinite(rows).all(axis=(1, 2))
+            if not finite.all():
+                raise file.error(
+                    f"block {code} has a value that is not finite in element "
+                    f"{ids[finite.argmin()]}; use an earlier snapshot"
+                )
+        offset += total * row.itemsize
+        rows = wanted.from_slice(stored.to_slice(rows.astype(real.newbyteorder("="), copy=False)))
+        block = _as_block(code, rows, header, mesh)
+        blocks[code] = [*blocks.get("S", []), block] if code == "S" else block
+    return FieldFile(header.time, header.step, header.n, blocks)
+
+
+def _check_fit(file: InputFile, header: Header, mesh: Mesh) -> None:
+    if header.elements != mesh.global_count:
+        raise file.error(
+            f"it has {header.elements} elements, but the mesh has {mesh.global_count}; "
+            "give a field that was written on this mesh"
+        )
+    if header.dimension == 2 and (mesh.partners[:, 4] != 6 * mesh.element_ids + 5).any():
+        raise file.error("it is 2-D, but the mesh is not a periodic slab one element thick")
+
+
+def _stored_order(file: InputFile, ids: np.ndarray, mesh: Mesh) -> ElementOrder:
+    """Nek5000 stores elements rank by rank, and some tools count them from 0."""
+    comm, total = mesh.comm, mesh.global_count
+    positions = ids if comm.any((ids == 0).any()) else ids - 1
+    damage = file.error(f"the file is damaged: its element ids are not 1 to {total}, each once")
+    with comm.agree():
+        if ((positions < 0) | (positions >= total)).any():
+            raise damage
+    order = ElementOrder(comm, positions, total)
+    with comm.agree():
+        if not order.fills_slice():
+            raise damage
+    return order
+
+
+def _as_block(code: str, rows: np.ndarray, header: Header, mesh: Mesh) -> np.ndarray:
+    n, components = header.n, header.components(code)
+    layers = n if header.dimension == 3 else 1
+    block = np.zeros((3 if code in VECTOR_CODES else 1, mesh.count, n, n, n))
+    block[:components] = rows.swapaxes(0, 1).reshape(components, mesh.count, layers, n, n)
+    if code == "X" and header.dimension == 2:
+        inner = np.polynomial.Legendre.basis(n - 1).deriv().roots()
+        heights = (np.concatenate([[-1], inner, [1]])[:, None, None] + 1) / 2
+        bottom, top = (mesh.corners[:, vertex, 2, None, None, None] for vertex in (0, 4))
+        block[2] = bottom + (top - bottom) * heights
+    return block if code in VECTOR_CODES else block[0]

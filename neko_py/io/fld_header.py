@@ -1,0 +1,95 @@
+"""The first 136 bytes of a Nek5000 field file: 132 of text, and a number for the byte order."""
+
+from __future__ import annotations
+
+import math
+import re
+import struct
+from dataclasses import dataclass
+
+from neko_py.io.reading import InputFile
+
+TEXT_SIZE, HEADER_SIZE = 132, 136
+BYTE_ORDERS = {struct.pack(order + "f", 6.54321): order for order in "<>"}
+VECTOR_CODES = ("X", "U")
+
+_TEXT = re.compile(
+    r"#std +(?P<word_size>[48]) +(?P<lx>\d\d?) +(?P<ly>\d\d?) +(?P<lz>\d\d?)"
+    r" +(?P<count>\d+) +(?P<total>\d+)"
+    # Fortran drops the E before an exponent of three digits.
+    r" +(?P<mantissa>[-+]?(?:\d+\.?\d*|\.\d+))(?:(?:[EeDd]|(?=[-+]))(?P<exponent>[-+]?\d+))?"
+    r" +(?P<step>-?\d+|\*+) +\d+ +(?P<parts>\d+)"
+    r" +(?=[XUPTS])(?P<codes>X?U?P?T?)(?:S(?P<scalars>\d\d))?(?![^\s\0])(?! [UPTS])"
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    word_size: int
+    #: Points along a side of an element.
+    n: int
+    dimension: int
+    elements: int
+    time: float
+    step: int
+    #: One letter for each block, in the order of the file; only S is repeated.
+    codes: str
+    byte_order: str = "<"
+
+    def components(self, code: str) -> int:
+        return self.dimension if code in VECTOR_CODES else 1
+
+    def to_bytes(self) -> bytes:
+        """The header at the exact widths, because Neko reads it by column."""
+        scalars = self.codes.count("S")
+        content = self.codes.rstrip("S") + (f"S{scalars:02d}" if scalars else "")
+        text = (
+            f"#std {self.word_size} {self.n:2} {self.n:2} {self.n if self.dimension == 3 else 1:2} "
+            f"{self.elements:10} {self.elements:10} {_fortran_real(self.time):>20} "
+            f"{self.step % 10**9:9} {1:6} {1:6} {content}"
+        )
+        return text.ljust(TEXT_SIZE).encode() + struct.pack(self.byte_order + "f", 6.54321)
+
+
+def _fortran_real(value: float) -> str:
+    """Like E20.13, but giving up a digit where Fortran would give up the E."""
+    digits, exponent = f"{abs(value):.12E}".replace(".", "").split("E")
+    head, tail = "-0." if value < 0 else "0.", f"E{int(exponent) + 1 if value else 0:+03d}"
+    return (head + digits)[: 20 - len(tail)] + tail
+
+
+def read_header(file: InputFile) -> Header:
+    start = file.start(HEADER_SIZE)
+    if start.startswith(b"\x89HDF"):
+        raise file.error("this is an HDF5 file; give a checkpoint as restart_file or --restart")
+    if not b"#std".startswith(start[:4]):
+        raise file.error("this is not a Nek5000 field file, which starts with #std")
+    file.require(HEADER_SIZE, "the header")
+    text = start[:TEXT_SIZE].decode("latin-1")
+    match = _TEXT.match(text)
+    time = float(f"{match['mantissa']}e{match['exponent'] or 0}") if match else math.nan
+    if match is None or not math.isfinite(time):
+        raise file.error(f"the header is damaged: it reads {' '.join(text.split())!a}")
+    if start[TEXT_SIZE:] not in BYTE_ORDERS:
+        raise file.error("the file is damaged: its header is not followed by the byte-order mark")
+    lx, ly, lz, count, total = (int(match[key]) for key in ("lx", "ly", "lz", "count", "total"))
+    if lx < 2 or ly != lx or lz not in (1, lx):
+        raise file.error(
+            f"its elements have {lx} x {ly} x {lz} points, but all sides need the same number, "
+            "2 or more"
+        )
+    if count != total:
+        raise file.error(
+            f"it holds {count} of {total} elements, as one of {match['parts']} parts; "
+            "write the snapshot as one file"
+        )
+    return Header(
+        word_size=int(match["word_size"]),
+        n=lx,
+        dimension=2 if lz == 1 else 3,
+        elements=total,
+        time=time,
+        step=0 if "*" in match["step"] else int(match["step"]),
+        codes=match["codes"] + "S" * int(match["scalars"] or 0),
+        byte_order=BYTE_ORDERS[start[TEXT_SIZE:]],
+    )

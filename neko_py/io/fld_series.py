@@ -1,0 +1,96 @@
+"""A series of field files, `<base>0.f00000` and so on, and its `.nek5000` index."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from neko_py.errors import InputError
+from neko_py.io.reading import InputFile
+from neko_py.io.writing import OutputFile
+from neko_py.parallel import Communicator
+
+_NUMBER_FIELD = re.compile(r"%(?:0(\d))?d")
+_LONGEST_INDEX = 1 << 14
+
+
+def snapshot_prefix(base: str) -> str:
+    """What stands before the counter in the names of a series."""
+    return f"{base}0.f"
+
+
+def snapshot_name(base: str, counter: int) -> str:
+    return f"{snapshot_prefix(base)}{counter:05d}"
+
+
+def index_name(base: str, first: int) -> str:
+    return f"{base}{first}.nek5000"
+
+
+def write_index(folder: Path, base: str, first: int, count: int, comm: Communicator) -> None:
+    """Write the index of `count` snapshots, the first with the counter `first`. Collective."""
+    # Neko reads the lines by position, and the template from a fixed column.
+    text = (
+        f"filetemplate:         {Path(base).name}%01d.f%05d\n"
+        f"firsttimestep: {first:5}\n"
+        f"numtimesteps: {count:5}\n"
+        "type: binary\n"
+    )
+    with OutputFile(folder / index_name(base, first), "Series index", comm) as file:
+        file.write_once([(0, text.encode(errors="surrogateescape"))])
+
+
+def resolve(path: str | Path, sample_index: int | None = None) -> Path:
+    """The file of one snapshot, given its own name, its series' index, or `<series>.fld`.
+
+    `sample_index` is the counter in the snapshot's name; None or -1 picks a series' last.
+    Does not communicate.
+    """
+    path = Path(path)
+    counter = None if sample_index == -1 else sample_index
+    if path.suffix == ".nek5000":
+        return _listed_snapshot(path, counter)
+    if path.suffix == ".fld" and not path.is_file():
+        indices = [path.with_suffix(".nek5000"), path.with_name(index_name(path.stem, 0))]
+        for index in indices:
+            if index.exists():
+                return _listed_snapshot(index, counter)
+        raise InputError(
+            f"Field file {path}: neither it nor the index {indices[0].name} exists; "
+            "name one snapshot, such as field0.f00000."
+        )
+    own = re.fullmatch(r"\.f(\d{5,18})", path.suffix)
+    if counter is not None and counter != (int(own[1]) if own else 0):
+        raise InputError(
+            f"Field file {path}: this is one snapshot, and not number {counter}; "
+            "remove sample_index, or name the series' .nek5000 file."
+        )
+    return path
+
+
+def _listed_snapshot(index: Path, counter: int | None) -> Path:
+    file = InputFile(index, "Series index")
+    lines = file.start(_LONGEST_INDEX).decode(errors="surrogateescape").splitlines()
+    entries = {
+        key.strip().lower(): value.strip() for key, _, value in (x.partition(":") for x in lines)
+    }
+    template = entries.get("filetemplate", "")
+    fields = list(_NUMBER_FIELD.finditer(template))
+    if not fields or "\0" in template:
+        raise file.error("it needs a line such as `filetemplate: field%01d.f%05d`")
+    for key in ("firsttimestep", "numtimesteps"):
+        if not re.fullmatch(r"[0-9]{1,18}", entries.get(key, "")):
+            raise file.error(f"it needs a line `{key}:` with a whole number")
+    first = int(entries["firsttimestep"])
+    last = first + int(entries["numtimesteps"]) - 1
+    if last < first:
+        raise file.error("the series has no snapshots")
+    chosen = last if counter is None else counter
+    if not first <= chosen <= last:
+        raise file.error(f"sample_index is {chosen}, but the series runs from {first} to {last}")
+
+    def fill(field: re.Match[str]) -> str:
+        # The last number is the counter; those before it number the parts of a snapshot.
+        return str(chosen if field.start() == fields[-1].start() else 0).zfill(int(field[1] or 0))
+
+    return index.parent / _NUMBER_FIELD.sub(fill, template)
