@@ -63,6 +63,12 @@ class OutputFile:
             self._write(offset + self._comm.share(total).start * row_size, data)
         return offset + total * row_size
 
+    def set_size(self, size: int) -> None:
+        """Make the file as long as rank 0 says."""
+        with self._reporting():
+            if self._comm.rank == 0:
+                os.ftruncate(self._descriptor, size)
+
     def _write(self, offset: int, data: memoryview) -> None:
         done = 0
         while done < len(data):

@@ -1,0 +1,177 @@
+"""Write and read neko_py's HDF5 checkpoints, whose layout is in docs/formats.md."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neko_py.errors import InputError
+from neko_py.io.checkpoint_file import (
+    FIELD_TYPES,
+    FIELDS,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    PARTNERS,
+    SAMPLES,
+    CheckpointFile,
+    NewerFormatError,
+)
+from neko_py.io.checksum import crc32
+from neko_py.io.mesh_fingerprint import check_same_mesh, sample_positions
+from neko_py.io.rows import ElementOrder
+from neko_py.io.writing import OutputFile
+from neko_py.mesh.mesh import Mesh
+from neko_py.parallel import Communicator
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    #: Points along a side of an element.
+    n: int
+    values: dict[str, Any]
+    case_json: str
+    #: This rank's (E, n, n, n) arrays. Looking one up reads and checks it, and is collective.
+    fields: Mapping[str, np.ndarray]
+
+
+def write_checkpoint(
+    path: str | Path,
+    mesh: Mesh,
+    fields: Mapping[str, Callable[[], np.ndarray]],
+    values: dict[str, Any],
+    case_json: str,
+) -> None:
+    """Write a checkpoint that appears whole or not at all. Collective.
+
+    Each of `fields` is called once, in turn, for its (E, n, n, n) host array of float64 or
+    float32. `values` is stored as JSON. It and `case_json` are taken from rank 0.
+    """
+    if not fields:
+        raise ValueError("a checkpoint needs at least one field")
+    texts = {
+        "values": json.dumps(values, default=_plain),
+        "case": case_json,
+        "field_names": json.dumps(list(fields)),
+    }
+    with OutputFile(path, "Checkpoint", mesh.comm) as file, _Writer(file, mesh) as writer:
+        writer.add_table(SAMPLES, sample_positions(mesh).astype("<f8", copy=False))
+        writer.add_table(PARTNERS, mesh.partners.astype("<i8", copy=False))
+        n = 0
+        for name, fetch in fields.items():
+            field = fetch()
+            n = n or field.shape[-1]
+            stored_type = field.dtype.newbyteorder("<")
+            if field.shape != (mesh.count, n, n, n) or stored_type not in FIELD_TYPES:
+                raise ValueError(f"field {name} cannot be stored: {field.dtype} {field.shape}")
+            writer.add_table(FIELDS + name, field.astype(stored_type, copy=False))
+        writer.finish(n, texts)
+
+
+def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
+    """Open a checkpoint that any number of ranks wrote on this mesh. Collective."""
+    source = CheckpointFile(path, mesh.comm)
+    contents = source.contents
+    with mesh.comm.agree():
+        if contents.elements != mesh.global_count:
+            raise source.file.error(
+                f"it was written on another mesh: it has {contents.elements} elements, but the "
+                f"mesh has {mesh.global_count}; restart with the mesh of the earlier run"
+            )
+    order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
+    samples, partners = (order.from_slice(source.read_slice(name)) for name in (SAMPLES, PARTNERS))
+    check_same_mesh(source.file, mesh, samples, partners)
+    return Checkpoint(contents.n, contents.values, contents.case_json, _Fields(source, order))
+
+
+def is_whole(path: str | Path, comm: Communicator) -> bool:
+    """Whether this is a checkpoint whose checksums all hold; reads it once. Collective.
+
+    A newer format is an InputError, so that a search for a sound file does not pass over it.
+    """
+    try:
+        source = CheckpointFile(path, comm)
+        for table in source.contents.checksums:
+            source.read_slice(table)
+    except NewerFormatError:
+        raise
+    except InputError:
+        return False
+    return True
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a checkpoint cannot hold a value of type {type(value).__name__}")
+
+
+class _Writer:
+    """Rank 0 lays the file out, and every rank writes its slice of each table."""
+
+    def __init__(self, file: OutputFile, mesh: Mesh) -> None:
+        self._file, self._comm, self._total = file, mesh.comm, mesh.global_count
+        self._order = ElementOrder(mesh.comm, mesh.element_ids, self._total)
+        self._outline = None
+        if mesh.comm.rank == 0:
+            from neko_py.io.hdf5_outline import Outline
+
+            self._outline = Outline()
+
+    def __enter__(self) -> _Writer:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._outline:
+            self._outline.close()
+
+    def add_table(self, name: str, rows: np.ndarray) -> None:
+        rows = self._order.to_slice(rows)
+        checksum, offset = crc32(self._comm, rows), 0
+        if self._outline:
+            offset = self._outline.reserve(name, (self._total, *rows.shape[1:]), rows.dtype)
+            self._outline.root[name].attrs["crc32"] = np.uint32(checksum)
+        self._file.write_table(self._comm.broadcast(offset), rows, self._total)
+
+    def finish(self, n: int, texts: dict[str, str]) -> None:
+        pieces: list[tuple[int, bytes]] = []
+        size = 0
+        if self._outline:
+            root = self._outline.root
+            # Strings have a fixed length: HDF5 keeps the others where it has no checksum.
+            root.attrs["format"] = np.bytes_(FORMAT_NAME)
+            root.attrs["format_version"] = np.int64(FORMAT_VERSION)
+            root.attrs["elements"] = np.int64(self._total)
+            root.attrs["points_a_side"] = np.int64(n)
+            for name, text in texts.items():
+                data = text.encode(errors="surrogatepass")
+                dataset = root.create_dataset(name, data=np.bytes_(data), track_times=False)
+                dataset.attrs["crc32"] = np.uint32(zlib.crc32(data))
+            pieces, size = self._outline.close()
+        self._file.write_once(pieces)
+        self._file.set_size(size)
+
+
+class _Fields(Mapping[str, np.ndarray]):
+    def __init__(self, source: CheckpointFile, order: ElementOrder) -> None:
+        self._source, self._order = source, order
+        self._names = source.contents.field_names
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise KeyError(name)
+        return self._order.from_slice(self._source.read_slice(FIELDS + name))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)

@@ -1,0 +1,51 @@
+"""Tell whether a file was written on this mesh.
+
+A hash would refuse a mesh that differs by round-off, so the fingerprint holds positions inside
+each element, which are compared with a tolerance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neko_py.io.reading import InputFile
+from neko_py.mesh.mesh import Mesh
+
+#: A sample may move by this part of its element's thickness, plus the next part of the largest
+#: coordinate of the mesh.
+SHAPE_TOLERANCE, ROUND_OFF = 1e-6, 1e-13
+
+
+def sample_positions(mesh: Mesh) -> np.ndarray:
+    """[element, component, t, s, r] at r, s, t = -0.7 and 0.6. Collective.
+
+    Eight points fix the corners and their order. These lie inside and off every symmetry
+    plane, so that curved edges and mappings move them too.
+    """
+    with mesh.comm.agree():
+        # A grid of two points a side would ignore midside nodes.
+        grid = mesh.coordinates(np.array([-0.7, 0.0, 0.6]))
+    return np.ascontiguousarray(grid[:, :, ::2, ::2, ::2].swapaxes(0, 1))
+
+
+def check_same_mesh(file: InputFile, mesh: Mesh, samples: np.ndarray, partners: np.ndarray) -> None:
+    """Refuse a file whose samples or periodic partners are not the mesh's. Collective."""
+    own = sample_positions(mesh)
+    sides = [np.linalg.norm(np.diff(own, axis=axis), axis=1) for axis in (2, 3, 4)]
+    thickness = np.min([side.min(axis=(1, 2, 3)) for side in sides], axis=0)
+    largest = mesh.comm.max(float(np.abs(samples).max(initial=0)))
+    distance = np.linalg.norm(own - samples, axis=1).max(axis=(1, 2, 3))
+    moved = ~(distance <= SHAPE_TOLERANCE * thickness + ROUND_OFF * largest)
+    different = moved | (partners != mesh.partners).any(axis=1)
+    with mesh.comm.agree():
+        if different.any():
+            element = int(different.argmax())
+            how = (
+                f"lies {distance[element]:.3g} from where it was"
+                if moved[element]
+                else "has other periodic neighbours"
+            )
+            raise file.error(
+                f"it was written on another mesh: {mesh.describe(element)} {how}; "
+                "restart with the mesh, and the user file's changes to it, of the earlier run"
+            )
