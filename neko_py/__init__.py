@@ -1,1 +1,24 @@
 """A spectral-element solver for incompressible flow."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from neko_py.case import Case
+    from neko_py.errors import DivergenceError, InputError, NekoError
+    from neko_py.simulation import Simulation
+
+__all__ = ["Case", "DivergenceError", "InputError", "NekoError", "Simulation"]
+
+_MODULES = {"Case": "case", "Simulation": "simulation"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts without the solver."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'errors')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

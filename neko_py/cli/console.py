@@ -20,10 +20,14 @@ class PlainHandler(logging.Handler):
     """Progress goes to standard output and warnings to standard error, each at once."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
-        else:
-            print(record.getMessage(), flush=True)
+        warning = record.levelno >= logging.WARNING
+        stream = sys.stderr if warning else sys.stdout
+        try:
+            print("warning: " * warning + record.getMessage(), file=stream, flush=True)
+        except BrokenPipeError:
+            # A reader that has gone, such as `head`, is no reason to lose the run.
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
 
 
 class ProgressHandler(logging.Handler):

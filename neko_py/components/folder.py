@@ -35,6 +35,16 @@ class OutputFolder:
         self._inputs = {file.resolve() for file in inputs}
         self._backup: Path | None = None
 
+    def check(self) -> None:
+        """Refuse a folder that cannot be made or written to, without touching anything."""
+        with self.comm.agree():
+            if self.comm.rank == 0:
+                nearest = next(filter(os.path.lexists, [self.path, *self.path.parents]))
+                if not os.path.isdir(nearest):
+                    raise self._unusable(f"{nearest} is not a folder")
+                if not os.access(nearest, os.W_OK | os.X_OK):
+                    raise self._unusable(f"{nearest} is read-only")
+
     def create(self) -> None:
         """Make the folder and prove that it can be written to."""
         with self.comm.agree():
@@ -43,26 +53,28 @@ class OutputFolder:
                     self.path.mkdir(parents=True, exist_ok=True)
                     tempfile.TemporaryFile(dir=self.path).close()
             except OSError as error:
-                cause = "it is a file" if self.path.is_file() else error.strerror
-                raise InputError(f"output_directory: cannot write to {self.path}: {cause}") from None
+                raise self._unusable(str(error.strerror)) from None
+
+    def _unusable(self, cause: str) -> InputError:
+        return InputError(f"output_directory: cannot write to {self.path}: {cause}.")
 
     def is_input(self, file: Path) -> bool:
         return file.resolve() in self._inputs
 
-    def numbered(self, prefix: str, suffix: str = "", digits: int = 5) -> dict[int, Path]:
-        """The files named `<prefix><number><suffix>`, by number."""
-        pattern = re.compile(rf"{re.escape(prefix)}(\d{{{digits},}}){re.escape(suffix)}")
+    def numbered(self, prefix: str, suffix: str = "") -> dict[int, Path]:
+        """The files named `<prefix><counter><suffix>`, by counter."""
+        pattern = re.compile(rf"{re.escape(prefix)}([0-9]{{5,}}){re.escape(suffix)}")
         matches = (pattern.fullmatch(name) for name in os.listdir(self.path))
         return {int(match[1]): self.path / match[0] for match in matches if match}
 
     def make_way(self, prefix: str, suffix: str, first: int) -> int:
-        """Free the numbers of a series from `first` on, and return the one to write next.
+        """Free the counters of a series from `first` on, and return the one to write next.
 
         That is `first`, unless this run reads a file of the series: it stays where it is,
-        and the series goes on behind it.
+        and the series goes on behind it. Collective.
         """
         following = first
-        with self.comm.agree():
+        with self.comm.agree(), writing(self.path):
             if self.comm.rank == 0:
                 for number, file in sorted(self.numbered(prefix, suffix).items()):
                     if number >= first and not self.set_aside(file):
@@ -74,7 +86,7 @@ class OutputFolder:
         """Move a file to this run's backup folder; False if the run reads it and it must stay."""
         if self.is_input(file):
             return False
-        if file.exists():
+        if os.path.lexists(file):
             with writing(file):
                 file.rename(self.backup() / file.name)
         return True
@@ -83,7 +95,7 @@ class OutputFolder:
         """This run's backup folder, made at first need."""
         if self._backup is None:
             candidates = (self.path / f"backup{number:03d}" for number in itertools.count(1))
-            self._backup = next(folder for folder in candidates if not folder.exists())
+            self._backup = next(folder for folder in candidates if not os.path.lexists(folder))
             self._backup.mkdir()
             log.info(f"Moving the output of an earlier run to {self._backup}")
         return self._backup

@@ -45,7 +45,7 @@ class Schedule:
             return True
         span = clock.end_time - clock.start_time
         interval = span / self.value if self.control == "nsamples" else self.value
-        if interval <= 0:
+        if interval <= clock.dt:
             return True
         # A tenth of a step's grace keeps round-off from putting an output one step late.
         ends = zip((clock.t, *clock.tlag), (*clock.dtlag, 0.0), strict=True)

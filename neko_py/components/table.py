@@ -21,12 +21,12 @@ class Table:
         self._writes = folder.comm.rank == 0
         self._latest_start = 0
 
-    def open(self, step: int) -> None:
-        """Keep the rows up to `step`, which is 0 in a fresh run; the rest go to the backup."""
+    def open(self, step: int | None) -> None:
+        """Keep the rows up to `step`, or none; the rest go to the backup."""
         with self._folder.comm.agree(), writing(self.path):
             if not self._writes:
                 return
-            kept = self._bytes_up_to(step) if step and self.path.exists() else 0
+            kept = self._bytes_up_to(step) if step is not None and self.path.exists() else 0
             if not kept:
                 if not self._folder.set_aside(self.path):
                     raise InputError(f"{self.path}: the run would both read and write this file")
@@ -47,6 +47,16 @@ class Table:
                     break
                 length += len(line)
         return length
+
+    def contradicts(self, start: Sequence[object]) -> bool:
+        """Whether the file exists but has no row that starts with these values. Collective."""
+        found = True
+        with self._folder.comm.agree(), writing(self.path):
+            if self._writes and self.path.is_file():
+                wanted = _encode([start]).rstrip() + b","
+                with self.path.open("rb") as file:
+                    found = any(line.startswith(wanted) for line in file)
+        return self._folder.comm.any(not found)
 
     def append(self, *rows: Sequence[object]) -> None:
         if self._writes:

@@ -1,0 +1,33 @@
+"""`neko-py run`."""
+
+import click
+
+from neko_py.cli.console import console_log
+from neko_py.cli.options import case_options, load_case
+
+
+@click.command()
+@case_options
+@click.option(
+    "--backend",
+    type=click.Choice(["auto", "cpu", "cuda"]),
+    default="auto",
+    show_default=True,
+    help="Where the kernels run.",
+)
+@click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
+def run(
+    files: tuple[str, ...],
+    user: str | None,
+    assignments: tuple[str, ...],
+    restart: str | None,
+    strict: bool,
+    backend: str,
+    quiet: bool,
+) -> None:
+    """Run a case, with any further JSON files laid over it."""
+    with console_log(quiet):
+        case = load_case(files, assignments)
+        from neko_py.simulation import Simulation
+
+        Simulation(case, backend=backend, user=user, restart=restart, strict=strict).run()

@@ -1,0 +1,75 @@
+"""When checkpoints are written, under what names, and what they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from neko_py.components.folder import OutputFolder
+from neko_py.components.keys import OutputKeys
+from neko_py.errors import DivergenceError, on_all_ranks
+
+if TYPE_CHECKING:
+    from neko_py.components.component import Flow
+
+SUFFIX = ".h5"
+#: For a run that the time limit stops with no checkpoint due, and one that ends amid a blow-up.
+JOB_LIMIT, DOUBTFUL = RESERVED_STEMS = ("joblimit", "doubtful")
+#: Before the names of the components' fields.
+DERIVED = "derived_"
+
+
+class Checkpoints:
+    """All methods are collective."""
+
+    def __init__(self, keys: OutputKeys, folder: OutputFolder, flow: Flow, case_json: str) -> None:
+        self._keys, self._folder, self._flow, self._case_json = keys, folder, flow, case_json
+        self._schedule = keys.checkpoint_schedule()
+        self._counters = dict.fromkeys([keys.checkpoint_filename, *RESERVED_STEMS], 0)
+        self._postponed = False
+        #: The newest checkpoint to restart from.
+        self.last_good: Path | None = None
+
+    def open(self, counters: Mapping[str, int], same_run: bool) -> None:
+        """Continue from a checkpoint's counters. Files of a later time or another run make way."""
+        for stem in self._counters:
+            counter = counters.get(stem, 0)
+            following = self._folder.make_way(stem, SUFFIX, counter if same_run else 0)
+            self._counters[stem] = max(counter, following)
+
+    def due(self, last: bool, in_doubt: bool) -> str | None:
+        """The stem of the checkpoint that the step just taken calls for, if any."""
+        keys, clock = self._keys, self._flow.clock
+        at_end = last and keys.output_at_end and keys.output_checkpoints
+        wanted = at_end or self._postponed or self._schedule.is_due(clock)
+        # A restart from the start of a blow-up would be of no use.
+        self._postponed = wanted and in_doubt
+        interrupted = last and not clock.finished
+        if in_doubt:
+            return DOUBTFUL if interrupted or (last and wanted) else None
+        return keys.checkpoint_filename if wanted else JOB_LIMIT if interrupted else None
+
+    def write(self, stem: str, derived: Mapping[str, Any], values: Mapping[str, Any]) -> Path:
+        """Write the clock, the fluid, the components' fields and further `values`."""
+        from neko_py.io.checkpoint import write_checkpoint
+
+        space, clock = self._flow.space, self._flow.clock
+        fields, fluid_values = self._flow.fluid.state(projection=self._keys.checkpoint_projection)
+        # The CFL number vouches for the velocity alone.
+        if space.comm.any(not space.xp.isfinite(fields["p"]).all()):
+            raise on_all_ranks(DivergenceError("the pressure is no longer finite"))
+        fields = fields | {DERIVED + name: field for name, field in derived.items()}
+        path = self._folder.path / f"{stem}{self._counters[stem]:05d}{SUFFIX}"
+        self._counters[stem] += 1
+        write_checkpoint(
+            path,
+            space.mesh,
+            {name: partial(space.backend.to_host, field) for name, field in fields.items()},
+            {"clock": clock.state(), "fluid": fluid_values, "counters": self._counters, **values},
+            self._case_json,
+        )
+        if stem != DOUBTFUL:
+            self.last_good = path
+        return path

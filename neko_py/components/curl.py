@@ -1,0 +1,41 @@
+"""The curl of three fields; that of the velocity is the vorticity."""
+
+from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+
+VELOCITY = ("u", "v", "w")
+
+
+@simulation_components.register("curl")
+class CurlSettings(ComponentSettings):
+    """The curl of a vector, made continuous by a mass-weighted mean at shared nodes."""
+
+    fields: tuple[str, str, str] = VELOCITY
+    """The names of the vector's components."""
+    computed_field: str = "curl"
+    """The result's name, to which `_x`, `_y` and `_z` are added."""
+
+    def fields_read(self) -> tuple[str, ...]:
+        return self.fields
+
+    def fields_made(self) -> list[str]:
+        return [f"{self.computed_field}_{axis}" for axis in "xyz"]
+
+    def build(self, flow: Flow) -> Component:
+        return Curl(self.fields, flow)
+
+
+class Curl(Component):
+    def __init__(self, names: tuple[str, str, str], flow: Flow) -> None:
+        self._names, self._flow = names, flow
+        self._curl = flow.space.zeros(3)
+        self.fields = list(self._curl)
+
+    def compute(self) -> None:
+        flow = self._flow
+        if self._names == VELOCITY:
+            vector = flow.fluid.velocity
+        else:
+            vector = flow.space.zeros(3)
+            for component, name in zip(vector, self._names, strict=True):
+                component[...] = flow.fields[name]
+        flow.space.curl(vector, out=self._curl)

@@ -1,0 +1,91 @@
+"""The load that the fluid puts on a boundary zone.
+
+With n pointing out of the fluid and S the strain rate, the force is the integral of
+p n - 2 mu S n, and the torque that of (x - center) cross the same.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from neko_py.case.settings import PositiveInteger, Real, Vector3
+from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+from neko_py.errors import InputError, on_all_ranks
+
+if TYPE_CHECKING:
+    from neko_py.mesh.mesh import Mesh
+
+LOADS = tuple(kind + axis for kind in ("force", "torque") for axis in "xyz")
+
+
+@simulation_components.register("force_torque")
+class ForceTorqueSettings(ComponentSettings):
+    """The force and torque on a zone, in total and as their pressure and viscous parts."""
+
+    columns: ClassVar[tuple[str, ...]] = tuple(
+        load + part for part in ("", "_pressure", "_viscous") for load in LOADS
+    )
+    first_step: ClassVar[int] = 1
+
+    zone_id: PositiveInteger
+    """The labelled zone of the mesh."""
+    zone_name: str = ""
+    """What the log calls the zone."""
+    center: Vector3 = (0.0, 0.0, 0.0)
+    """The point about which the torque is taken."""
+    scale: Real = 1.0
+    """A factor on all results, such as the one that gives a drag coefficient."""
+    long_print: bool = False
+    """Log ten digits instead of five. The CSV file always has all."""
+
+    def check(self, mesh: Mesh) -> None:
+        labels = np.unique(mesh.zones[mesh.zones > 0]).tolist()
+        zones = sorted(set().union(*mesh.comm.allgather(labels)))
+        if self.zone_id not in zones:
+            present = f"only {', '.join(map(str, zones))}" if zones else "nor any other"
+            message = f"force_torque: zone_id is {self.zone_id}, but the mesh has no such zone"
+            raise on_all_ranks(InputError(f"{message}, {present} ({mesh.name})."))
+
+    def build(self, flow: Flow) -> Component:
+        return ForceTorque(self, flow)
+
+
+class ForceTorque(Component):
+    def __init__(self, settings: ForceTorqueSettings, flow: Flow) -> None:
+        self._settings, self._flow = settings, flow
+        space = flow.space
+        surface = space.surface(space.mesh.zones == settings.zone_id)
+        self._points = surface.indices
+        self._area_vector = surface.normal * surface.area
+        center = space.backend.to_device(np.array(settings.center))
+        self._arm = surface.coordinates - center[:, None]
+
+    def compute(self) -> None:
+        space, fluid, area = self._flow.space, self._flow.fluid, self._area_vector
+        # gradient[i, j] = du_i / dx_j on the zone
+        gradient = space.xp.stack(
+            [space.gradient(part).reshape(3, -1)[:, self._points] for part in fluid.velocity]
+        )
+        twice_strain = gradient + gradient.transpose(1, 0, 2)
+        pressure = self._load(fluid.pressure.ravel()[self._points] * area)
+        viscous = self._load(-fluid.viscosity * (twice_strain * area).sum(axis=1))
+        self.row = np.concatenate([pressure + viscous, pressure, viscous]).tolist()
+
+    def _load(self, forces: Any) -> np.ndarray:
+        """The sums of the forces on the zone's points, and of their torques."""
+        space = self._flow.space
+        torques = space.xp.cross(self._arm, forces, axis=0)
+        sums = space.xp.concatenate([forces, torques]).sum(axis=1)
+        return self._settings.scale * space.comm.sum(space.backend.to_host(sums))
+
+    def describe(self) -> str:
+        settings, clock = self._settings, self._flow.clock
+        number = "{:20.9E}" if settings.long_print else "{:13.4E}"
+        zone = f"zone {settings.zone_id} {settings.zone_name}".strip()
+        lines = [f"  Force and torque on {zone} (step, time, total, pressure, viscous):"]
+        for index, load in enumerate(LOADS):
+            values = "".join(map(number.format, [clock.t, *self.row[index :: len(LOADS)]]))
+            lines.append(f"{clock.tstep:7d}{values}, {load}")
+        return "\n".join(lines)

@@ -1,0 +1,126 @@
+"""The keys of the case that govern output, checkpoints and the time limit."""
+
+import re
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, model_validator
+
+from neko_py.case.settings import NonNegativeInteger, Real, SettingError, Settings
+from neko_py.components.schedule import Control, Schedule
+from neko_py.components.time_limit import seconds_in
+
+#: Room is left for a counter and a suffix within the 255 bytes that file systems allow.
+LONGEST_STEM = 200
+
+
+def _stem(name: str) -> str:
+    stem = re.sub(r"\.(fld|csv|h5)$", "", name.strip())
+    if not stem or not stem.isprintable() or re.search(r"[/\\%]", stem):
+        raise ValueError("it must be a plain name, without / or %; output_directory is its folder.")
+    if len(stem.encode()) > LONGEST_STEM:
+        raise ValueError(f"it must be at most {LONGEST_STEM} characters long.")
+    return stem
+
+
+def _folder(name: str) -> str:
+    if name and not name.isprintable():
+        raise ValueError("it must be the name of a folder.")
+    return name
+
+
+def _duration(text: str) -> str:
+    seconds_in(text)
+    return text
+
+
+def _built_format(name: str) -> str:
+    if name in ("adios2", "vtkhdf", "chkp"):
+        raise ValueError("neko_py does not write this Neko format yet. Remove the key.")
+    return name
+
+
+#: The start of a file's name.
+FileStem = Annotated[str, AfterValidator(_stem)]
+Precision = Literal["single", "double"]
+FieldFormat = Annotated[
+    Literal["nek5000", "fld", "adios2", "vtkhdf"], AfterValidator(_built_format)
+]
+
+
+class FluidOutputKeys(Settings):
+    """The keys of `fluid` that govern its field files."""
+
+    not_built: ClassVar[dict[str, object]] = {"output_subdivide": False}
+
+    output_control: Control | None = None
+    """What `output_value` counts. Without it, `nsamples` of the case applies, or else `never`."""
+    output_value: Real | None = None
+    """The time or steps between two field files, or the number of intervals in the run."""
+    output_filename: FileStem = "field"
+    """The start of the field files' names."""
+    output_format: FieldFormat | None = None
+    """As `output_format` of the case."""
+    output_precision: Precision | None = None
+    """Takes the place of `output_precision` of the case."""
+    output_mesh_in_all_files: bool = False
+    """Put the coordinates into every field file, and not just the first."""
+
+    @model_validator(mode="after")
+    def _check_output_schedule(self) -> Self:
+        if self.output_control is None and self.output_value is not None:
+            raise SettingError("output_control", "it is needed to say what output_value counts.")
+        Schedule.from_keys("output", self.output_control or "never", self.output_value)
+        return self
+
+
+class OutputKeys(Settings):
+    """The keys of the case object that govern what a run writes."""
+
+    not_built: ClassVar[dict[str, object]] = {"output_partitions": False, "output_layout": 1}
+
+    output_directory: Annotated[str, AfterValidator(_folder)] = "."
+    """The folder for all output, below the working folder. It is made if need be."""
+    output_format: FieldFormat = "nek5000"
+    """The format of field files: `nek5000`, also called `fld`. The others are not built."""
+    output_precision: Precision = "single"
+    """The precision of the fluid's field files."""
+    nsamples: NonNegativeInteger | None = None
+    """Write fields at this many equal intervals, unless `fluid.output_control` is given."""
+    output_at_end: bool = True
+    """Write fields and a checkpoint after the last step, whatever their schedules say."""
+    output_boundary: bool = False
+    """Write `bdry0.f00000`, which numbers the boundary conditions."""
+    output_checkpoints: bool = True
+    """Write checkpoints."""
+    checkpoint_control: Control | None = None
+    """What `checkpoint_value` counts; `simulationtime` if only the value is given."""
+    checkpoint_value: Real | None = None
+    """The time or steps between two checkpoints, or their number in the run."""
+    checkpoint_filename: FileStem = "fluid"
+    """The start of the checkpoints' names."""
+    checkpoint_format: Annotated[Literal["hdf5", "chkp"], AfterValidator(_built_format)] = "hdf5"
+    """The format of checkpoints: `hdf5`. Neko's `chkp` is not built."""
+    checkpoint_projection: bool = True
+    """Store the solvers' projection spaces. Without them a checkpoint is smaller, and a restart
+    agrees with the unbroken run to the solvers' tolerance instead of bit for bit."""
+    job_timelimit: Annotated[str, AfterValidator(_duration)] = "00:00:00"
+    """The wall time, as `[[[DD-]HH:]MM:]SS`, before which the run stops. Zero is no limit."""
+
+    def checkpoint_schedule(self) -> Schedule:
+        if not self.output_checkpoints:
+            return Schedule()
+        if self.checkpoint_control is None and self.checkpoint_value is not None:
+            # Neko counts in simulated time unless it is told otherwise.
+            return Schedule.from_keys("checkpoint", "simulationtime", self.checkpoint_value)
+        control = self.checkpoint_control or "never"
+        return Schedule.from_keys("checkpoint", control, self.checkpoint_value)
+
+    def field_schedule(self, fluid: FluidOutputKeys) -> Schedule:
+        if fluid.output_control is None:
+            return Schedule.from_keys("output", "nsamples", self.nsamples or 0)
+        return Schedule.from_keys("output", fluid.output_control, fluid.output_value)
+
+    @model_validator(mode="after")
+    def _check_checkpoint_schedule(self) -> Self:
+        self.checkpoint_schedule()
+        return self

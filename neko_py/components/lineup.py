@@ -1,0 +1,71 @@
+"""The simulation components of a case in running order, checked against each other."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from neko_py.case.settings import SettingError
+from neko_py.components.component import ComponentSettings
+
+FLOW_FIELDS = ("p", "u", "v", "w")
+STEPS_TABLE, BOUNDARY_SERIES = "steps", "bdry"
+
+
+class Entry(NamedTuple):
+    settings: ComponentSettings
+    name: str
+    #: The stems of its CSV file and of its own field files, where it has them.
+    table: str | None
+    series: str | None
+
+
+def line_up(components: Sequence[ComponentSettings], fluid_series: str) -> list[Entry]:
+    """Name and order the components, and refuse clashes of names, fields and files."""
+    names = _names(components)
+    fields: list[str] = [*FLOW_FIELDS]
+    files = {f"{STEPS_TABLE}.csv", f"{fluid_series}0.f00000", f"{BOUNDARY_SERIES}0.f00000"}
+    entries = []
+    ranks = [(settings.order is None, settings.order or 0) for settings in components]
+    for index in sorted(range(len(components)), key=ranks.__getitem__):
+        settings, name = components[index], names[index]
+        for field in settings.fields_read():
+            if field not in fields:
+                known = ", ".join(fields)
+                raise _problem(index, f'it reads "{field}", but the fields before it are {known}.')
+        for field in settings.fields_made():
+            if field in fields:
+                raise _problem(index, f'it makes "{field}", which exists. Change computed_field.')
+            fields.append(field)
+        table = (settings.output_filename or _as_file_name(name)) if settings.columns else None
+        series = settings.output_filename if settings.fields_made() else None
+        for file in filter(None, [table and f"{table}.csv", series and f"{series}0.f00000"]):
+            if file in files:
+                raise _problem(index, f"another output writes {file}. Change output_filename.")
+            files.add(file)
+        entries.append(Entry(settings, name, table, series))
+    return entries
+
+
+def _names(components: Sequence[ComponentSettings]) -> list[str]:
+    given = [settings.name for settings in components]
+    names: list[str] = []
+    for index, settings in enumerate(components):
+        if settings.name in names:
+            raise _problem(index, f'an earlier component has the name "{settings.name}" too.')
+        names.append(settings.name or _free_name(settings.type, [*given, *names]))
+    return names
+
+
+def _free_name(name: str, taken: Iterable[str | None]) -> str:
+    candidates = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+    return next(candidate for candidate in candidates if candidate not in taken)
+
+
+def _as_file_name(name: str) -> str:
+    return "".join(letter if letter.isalnum() or letter in "-." else "_" for letter in name[:60])
+
+
+def _problem(index: int, text: str) -> SettingError:
+    return SettingError("simulation_components", f"see entry {index}, counting from 0: {text}")

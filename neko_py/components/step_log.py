@@ -1,0 +1,84 @@
+"""The record of each step: a row of `steps.csv`, and a line of the log."""
+
+from __future__ import annotations
+
+import logging
+import time
+from typing import TYPE_CHECKING
+
+from neko_py.components.folder import OutputFolder
+from neko_py.components.lineup import STEPS_TABLE
+from neko_py.components.table import Table
+
+if TYPE_CHECKING:
+    from neko_py.physics.clock import Clock
+    from neko_py.physics.fluid import StepReport
+
+log = logging.getLogger(__name__)
+
+COLUMNS = (
+    *("step", "time", "dt", "cfl", "wall_seconds"),
+    *("pressure_iterations", "velocity_iterations", "pressure_residual", "velocity_residual"),
+)
+
+
+class StepLog:
+    def __init__(self, folder: OutputFolder, clock: Clock) -> None:
+        self.table = Table(folder, f"{STEPS_TABLE}.csv", COLUMNS)
+        self._clock = clock
+        self._speaks = folder.comm.rank == 0
+        self._unconverged = 0
+        #: The start of the latest row, by which a restart knows the table of its own run.
+        self.signature: list[float] = []
+
+    def record(self, cfl: float, report: StepReport, began: float) -> None:
+        """Note a step that began at the moment `began` of `time.perf_counter`."""
+        clock = self._clock
+        self.signature = [clock.tstep, clock.t, clock.dt, cfl]
+        self._report, self._began = report, began
+        self.table.append(self._row())
+
+    def conclude(self, wrote_files: bool) -> None:
+        """Log the step, whose row so far lacks the time that its files took."""
+        if wrote_files:
+            self.table.amend(self._row())
+        if self._speaks:
+            self._announce()
+            self._warn_if_unconverged()
+
+    def _row(self) -> list[object]:
+        solves = self._report.pressure, self._report.velocity
+        return [
+            *self.signature,
+            f"{time.perf_counter() - self._began:.6f}",
+            *(solve.iterations for solve in solves),
+            *(f"{solve.final_residual:.3e}" for solve in solves),
+        ]
+
+    def _announce(self) -> None:
+        if not log.isEnabledFor(logging.INFO):
+            return
+        clock, report = self._clock, self._report
+        cfl, seconds = self.signature[-1], time.perf_counter() - self._began
+        line = (
+            f"step {clock.tstep:6d}  t {clock.t:<11.6g} dt {clock.dt:<10.4g} CFL {cfl:<6.3f} "
+            f"iterations p {report.pressure.iterations:<3d} u {report.velocity.iterations:<3d} "
+            f"{seconds:.3f} s"
+        )
+        span = clock.end_time - clock.start_time
+        fraction = 1.0 if clock.finished else (clock.t - clock.start_time) / span
+        status = f"step {clock.tstep}  t {clock.t:.5g}  CFL {cfl:.2f}  {seconds:.3f} s a step"
+        log.info(line, extra={"progress": (fraction, status)})
+
+    def _warn_if_unconverged(self) -> None:
+        solves = {"pressure": self._report.pressure, "velocity": self._report.velocity}
+        for name, solve in solves.items():
+            if solve.converged:
+                continue
+            self._unconverged += 1
+            if self._unconverged.bit_count() == 1:  # ever more seldom
+                log.warning(
+                    f"step {self._clock.tstep}: the {name} solver stopped short of its tolerance, "
+                    f"at a residual of {solve.final_residual:.3g} after {solve.iterations} "
+                    f"iterations. Unconverged solves so far: {self._unconverged}."
+                )

@@ -1,0 +1,36 @@
+"""Stopping in good time before a batch system ends the job."""
+
+from __future__ import annotations
+
+import re
+import time
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from neko_py.parallel import Communicator
+
+_DURATION = re.compile(r"(?:(?:(?:(\d{1,9})-)?(\d{1,9}):)?(\d{1,9}):)?(\d{1,9})", re.ASCII)
+
+
+def seconds_in(duration: str) -> int:
+    """The length of `[[[DD-]HH:]MM:]SS`."""
+    match = _DURATION.fullmatch(duration.strip())
+    if match is None:
+        raise ValueError('it must be a duration [[[DD-]HH:]MM:]SS, such as "11:30:00".')
+    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+
+
+class TimeLimit:
+    """A limit of `seconds` from the moment `started` of `time.monotonic`; 0 is no limit."""
+
+    def __init__(self, seconds: float, started: float, comm: Communicator) -> None:
+        self._deadline = started + seconds if seconds else None
+        self._comm = comm
+
+    def is_near(self, step_seconds: float, output_seconds: float) -> bool:
+        """Whether one more step and the last output might not fit. Collective."""
+        if self._deadline is None:
+            return False
+        margin = 2 * (step_seconds + output_seconds)
+        return self._comm.any(time.monotonic() + margin >= self._deadline)

@@ -1,0 +1,147 @@
+"""From a case to checked settings, hooks and a mesh: all that `check` and a run have in common."""
+
+from __future__ import annotations
+
+import copy
+import json
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import CodeType
+from typing import TYPE_CHECKING, Any
+
+from neko_py.case import Case
+from neko_py.case.tree import split_path
+from neko_py.components.folder import OutputFolder
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.io.nmsh import read_nmsh
+from neko_py.parallel import Communicator
+from neko_py.physics.clock import Clock
+from neko_py.physics.hooks import SIGNATURES, UserHooks
+from neko_py.settings import CaseSettings, UserFileKey
+
+if TYPE_CHECKING:
+    from neko_py.io.checkpoint import Checkpoint
+    from neko_py.mesh.mesh import Mesh
+
+log = logging.getLogger(__name__)
+
+FileName = str | os.PathLike[str]
+CaseSource = Case | Mapping[str, Any] | FileName
+
+
+class Preparation:
+    """A case after the `startup` hook and validation. It writes nothing."""
+
+    def __init__(
+        self,
+        case: CaseSource,
+        comm: Communicator,
+        user: Any = None,
+        restart: FileName | None = None,
+        strict: bool = False,
+    ) -> None:
+        self.comm = comm
+        with comm.agree():
+            self.case = _own_copy(case)
+            self.params = self.case.params
+        if isinstance(user, str | os.PathLike):
+            self.params["user_file"], user = self._located(user), None
+        if restart is not None:
+            self.params["restart_file"] = self._located(restart)
+        with comm.agree():
+            if user is None:
+                user = self.case.validate(UserFileKey).user_file
+        self.hooks = UserHooks(user)
+        self.hooks.call("startup", self.params)
+        with comm.agree():
+            self.settings = self.case.validate(CaseSettings)
+            self.settings.fluid.check_hooks(self.hooks)
+            self._report_unknown_keys(user, strict)
+        self.clock = Clock(self.settings.time)
+        self.hooks.clock, self.hooks.simulation = self.clock, self
+
+    def mesh(self) -> Mesh:
+        """Read or generate the mesh, let `mesh_setup` move it, and check its zones."""
+        settings = self.settings
+        if settings.mesh_file:
+            mesh = read_nmsh(settings.mesh_file, self.comm, balance=settings.load_balancing)
+        else:
+            assert settings.mesh is not None
+            mesh = settings.mesh.build(self.comm, balance=settings.load_balancing)
+        self.hooks.call("mesh_setup", mesh, self.hooks.time())
+        settings.fluid.check_zones(mesh)
+        for component in settings.simulation_components:
+            component.check(mesh)
+        return mesh
+
+    def checkpoint(self, mesh: Mesh) -> Checkpoint | None:
+        """The checkpoint to restart from, if the case names one."""
+        path = self.settings.restart_file
+        if path is None:
+            return None
+        from neko_py.io.checkpoint import read_checkpoint
+
+        checkpoint = read_checkpoint(path, mesh)
+        if not {"clock", "fluid", "last_step"} <= checkpoint.values.keys():
+            raise on_all_ranks(InputError(f"Checkpoint {path}: it holds no state of a run."))
+        return checkpoint
+
+    def output_folder(self) -> OutputFolder:
+        """The folder for the output, checked but not yet made."""
+        path = Path(os.path.expanduser(self.settings.output_directory))
+        folder = OutputFolder(path, self.settings.input_files(), self.comm)
+        folder.check()
+        return folder
+
+    def _located(self, name: FileName) -> str:
+        """A file named outside the case means the one in the working folder, if that exists."""
+        if not os.fspath(name).strip():
+            raise InputError("The name of the user file or the checkpoint is empty.")
+        beside_case = os.path.join(self.case.folder, name)
+        elsewhere = not os.path.exists(name) and os.path.exists(beside_case)
+        return os.path.abspath(beside_case if elsewhere else os.path.expanduser(name))
+
+    def _report_unknown_keys(self, user: Any, strict: bool) -> None:
+        # Most hooks have not run yet, so a key counts as read if their code spells it out.
+        words = {part for text in _texts_in_hooks(user) for part in split_path(text)}
+        for path in _paths_to(words, json.loads(self.case.to_json())["case"]):
+            self.params.get(path)
+        warnings = self.case.unknown_keys(self.settings)
+        if strict and warnings:
+            raise InputError("\n  ".join(["Under --strict every key must count:", *warnings]))
+        if self.comm.rank == 0:
+            for warning in warnings:
+                log.warning(warning)
+
+
+def _own_copy(case: CaseSource) -> Case:
+    """A case that hooks can edit without effect on other simulations."""
+    if isinstance(case, Case):
+        return copy.deepcopy(case)
+    return Case.from_dict(case) if isinstance(case, Mapping) else Case.load(case)
+
+
+def _texts_in_hooks(user: Any) -> Iterator[str]:
+    """The string literals of the user's code, if that code uses `params`."""
+    if isinstance(user, Path):
+        codes = [compile(user.read_bytes(), str(user), "exec", dont_inherit=True)]
+    else:
+        hooks = (getattr(user, name, None) for name in SIGNATURES)
+        codes = [code for hook in hooks if (code := getattr(hook, "__code__", None))]
+    constants: list[Any] = list(codes)
+    for constant in constants:
+        if isinstance(constant, CodeType | tuple | frozenset):
+            constants += constant.co_consts if isinstance(constant, CodeType) else constant
+    codes = [code for code in constants if isinstance(code, CodeType)]
+    if any("params" in (*code.co_names, *code.co_varnames, *code.co_cellvars) for code in codes):
+        yield from (text for text in constants if isinstance(text, str))
+
+
+def _paths_to(keys: set[str], node: Any, above: str = "case") -> Iterator[str]:
+    if isinstance(node, dict | list):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            if key in keys:
+                yield f"{above}.{key}"
+            yield from _paths_to(keys, child, f"{above}.{key}")

@@ -1,0 +1,113 @@
+"""The root of a case's settings. Importing it loads none of the numerical libraries."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AliasChoices, BeforeValidator, Field, model_validator
+
+from neko_py.case.settings import InputPath, SettingError, Settings
+from neko_py.components import ComponentSettings, simulation_components
+from neko_py.components.checkpoints import RESERVED_STEMS
+from neko_py.components.keys import FluidOutputKeys, OutputKeys
+from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
+from neko_py.mesh.generators import MeshGenerator, mesh_generators
+from neko_py.physics.clock import TimeSettings
+from neko_py.physics.settings import FluidSettings, NumericsSettings
+
+#: Neko reads an empty name as no file.
+OptionalPath = Annotated[
+    InputPath | None,
+    BeforeValidator(lambda name: None if isinstance(name, str) and not name.strip() else name),
+]
+
+#: `no_defaults` passes over these, so that a case which satisfies Neko need not name our keys.
+KEYS_BEYOND_NEKO = {"checkpoint_projection", "allow_unset_zones", "output_mesh_in_all_files"}
+
+
+class FluidWithOutput(FluidOutputKeys, FluidSettings):
+    """The fluid: its properties, conditions, solvers and field files."""
+
+
+class UserFileKey(Settings):
+    """The one key that is read before the `startup` hook can edit the case."""
+
+    user_file: OptionalPath = None
+    """A Python file with the user's hooks."""
+
+
+class CaseSettings(OutputKeys, UserFileKey):
+    """The `case` object."""
+
+    not_built: ClassVar[dict[str, object]] = {
+        "scalar": None,
+        "scalars": (),
+        "point_zones": (),
+        "runtime_statistics": {},
+        "restart_mesh_file": "",
+        "mesh2mesh_tolerance": 1e-6,
+    }
+
+    mesh_file: InputPath | None = None
+    """The mesh, a `.nmsh` file."""
+    mesh: Annotated[MeshGenerator, mesh_generators] | None = None
+    """A built-in mesh, in place of `mesh_file`."""
+    load_balancing: bool = Field(
+        True, validation_alias=AliasChoices("load_balancing", "load_balance")
+    )
+    """Share the elements among the ranks by position, and not in blocks of their numbers."""
+    time: TimeSettings
+    """The span of the run and the size of its steps."""
+    numerics: NumericsSettings
+    """The discretisation in space and time."""
+    fluid: FluidWithOutput
+    """The fluid: its properties, conditions, solvers and field files."""
+    simulation_components: tuple[Annotated[ComponentSettings, simulation_components], ...] = ()
+    """What is measured or derived as the run goes."""
+    restart_file: OptionalPath = None
+    """A checkpoint of neko_py to continue from."""
+    no_defaults: bool = False
+    """Refuse the case unless it gives every key that has a default value."""
+
+    def components(self) -> list[Entry]:
+        """The simulation components in running order."""
+        return line_up(self.simulation_components, self.fluid.output_filename)
+
+    def input_files(self) -> list[Path]:
+        named = [self.mesh_file, self.user_file, self.restart_file]
+        return [*filter(None, named), *self.fluid.input_files()]
+
+    @model_validator(mode="after")
+    def _check_case(self) -> Self:
+        if self.mesh_file is None and self.mesh is None:
+            raise SettingError("mesh_file", 'name a .nmsh file, or describe a mesh in "mesh".')
+        if self.mesh_file and self.mesh:
+            raise SettingError("mesh", "mesh_file is given too. Remove one of the two.")
+        if self.restart_file and self.restart_file.suffix == ".chkp":
+            raise SettingError(
+                "restart_file", "neko_py does not read Neko's .chkp yet, only its own .h5 files."
+            )
+        if self.fluid.output_filename == BOUNDARY_SERIES:
+            raise SettingError("fluid.output_filename", "output_boundary writes under that name.")
+        if self.checkpoint_filename in RESERVED_STEMS:
+            raise SettingError("checkpoint_filename", "that name is kept for special checkpoints.")
+        self.components()
+        if self.no_defaults and (left_out := list(_defaults_in_use(self))):
+            raise SettingError("no_defaults", f"the case must then give {', '.join(left_out)}.")
+        return self
+
+
+def _defaults_in_use(settings: Any, path: str = "") -> Iterator[str]:
+    if isinstance(settings, list | tuple):
+        for index, item in enumerate(settings):
+            yield from _defaults_in_use(item, f"{path}[{index}]")
+    elif isinstance(settings, Settings):
+        names = [name for name in type(settings).model_fields if name not in KEYS_BEYOND_NEKO]
+        if isinstance(settings, TimeSettings) and not settings.variable_timestep:
+            names = ["start_time", "variable_timestep"]  # the rest govern a variable step
+        for name in names:
+            value, key = getattr(settings, name), f"{path}.{name}".lstrip(".")
+            if name in settings.model_fields_set:
+                yield from _defaults_in_use(value, key)
+            elif value not in (None, (), []):  # leaving these out asks for nothing
+                yield key
