@@ -26,13 +26,25 @@ class Communicator:
         return self._reduce(values, "SUM")
 
     def max(self, values: Any) -> Any:
-        return self._reduce(values, "MAX")
+        """The largest over the ranks, entry by entry; NaN where any rank has NaN."""
+        return self._extreme(values, "MAX", 1)
 
     def min(self, values: Any) -> Any:
-        return self._reduce(values, "MIN")
+        """The smallest over the ranks, entry by entry; NaN where any rank has NaN."""
+        return self._extreme(values, "MIN", -1)
 
     def any(self, flag: Any) -> bool:
         return bool(self.max(int(bool(flag))))
+
+    def _extreme(self, values: Any, operation: str, winning_flag: int) -> Any:
+        if self.mpi is None or np.asarray(values).dtype.kind != "f":
+            return self._reduce(values, operation)
+        # MPI may drop a NaN, on some ranks only, so a flag travels beside each value.
+        flagged = np.array([values, values])
+        flagged[1] = winning_flag * np.isnan(values)
+        extreme, has_nan = self._reduce(flagged, operation)
+        result = np.where(has_nan, np.nan, extreme)
+        return result if result.ndim else result.item()
 
     def _reduce(self, values: Any, operation: str) -> Any:
         if self.mpi is None:
@@ -89,7 +101,7 @@ class Route:
     """
 
     def __init__(self, comm: Communicator, destinations: np.ndarray) -> None:
-        self._mpi = comm.mpi
+        self._mpi: Any = comm.mpi
         if self._mpi is None:
             self._received = np.array([len(destinations)])
             return

@@ -49,6 +49,10 @@ class _Reader:
         zones, partners = self._facet_tables()
         edges["element"] = self._positions(edges["element"], "curve")
         edges = Route(self.comm, self.comm.holder(edges["element"], self.total)).send(edges)
+        with self.comm.agree():
+            named = np.sort(12 * edges["element"] + edges["edge"])
+            cause = "element {} has two curve records for one edge"
+            self._refuse(np.diff(named) == 0, cause, named // 12 + 1)
         elements = Elements(self.element_ids, vertex_ids, corners, zones, partners, edges)
         if self.dimension == 2:
             _extrude(elements, vertex_count=self.comm.max(int(vertex_ids.max(initial=0))) + 1)
@@ -82,7 +86,8 @@ class _Reader:
         """Report the first faulty row, filling `cause` with its entries in `columns`."""
         if faulty.any():
             first = np.unravel_index(faulty.argmax(), faulty.shape)[0]
-            raise self.file.error(cause.format(*(column[first] for column in columns)))
+            cause = cause.format(*(column[first] for column in columns))
+            raise self.file.error(f"{cause}. The file is damaged; copy or convert it again")
 
     def _check_vertices(self) -> None:
         vertices, numbers = self.records["vertices"], self.element_ids + 1
@@ -158,11 +163,26 @@ class _Reader:
         periodic, values = route.send(periodic), route.send(values)
         zones = np.zeros(6 * len(self.share), np.int32)
         partners = np.full(6 * len(self.share), -1, np.int64)
-        partners[facets[periodic]] = values[periodic]
         # Labels come last, so that they take the place of a legacy type on the same facet.
-        for chosen in (~periodic & (values < 0), ~periodic & (values > 0)):
-            zones[facets[chosen]] = values[chosen]
+        with self.comm.agree():
+            for table, chosen, kinds in (
+                (partners, periodic, "periodic partners"),
+                (zones, ~periodic & (values < 0), "legacy zone types"),
+                (zones, ~periodic & (values > 0), "labels"),
+            ):
+                self._fill(table, facets[chosen], values[chosen], kinds)
         return zones.reshape(-1, 6), partners.reshape(-1, 6)
+
+    def _fill(self, table: np.ndarray, facets: np.ndarray, values: np.ndarray, kinds: str) -> None:
+        """Set `table[facets]`. A record may be repeated, but not contradicted."""
+        table[facets] = values
+        contradicted = facets[table[facets] != values]
+        if len(contradicted):
+            facet = contradicted.min()
+            raise self.file.error(
+                f"facet {facet % 6 + 1} of element {self.share.start + facet // 6 + 1} has two "
+                f"different {kinds}. Give it one, and convert the mesh again"
+            )
 
 
 def _extrude(elements: Elements, vertex_count: int) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 
 from neko_py.errors import InputError
 from neko_py.mesh.elements import Elements
-from neko_py.mesh.keys import group_rows, owner_ranks
+from neko_py.mesh.keys import group_rows, hash_rows, owner_ranks
 from neko_py.mesh.reference import FACET_VERTICES
 from neko_py.parallel import Communicator, Route
 
 #: How far apart, relative to the size of their facet, two points may be and still meet.
 MATCH_TOLERANCE = 1e-4
+
+REMEDY = "Repair the mesh, or convert it again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ def link_faces(comm: Communicator, elements: Elements, name: str) -> FaceLinks:
         with comm.agree():
             if faulty.any():
                 facet = elements.describe(*divmod(int(faulty.argmax()), 6))
-                raise InputError(f"{name}: {facet} {fault}.")
+                raise InputError(f"{name}: {facet} {fault}. {REMEDY}")
 
     refuse(sharers > 2, "is shared by more than two elements")
     refuse(periodic & (sharers == 1), "is periodic, but its partner does not name it in return")
@@ -59,6 +61,9 @@ def link_faces(comm: Communicator, elements: Elements, name: str) -> FaceLinks:
     refuse(joined & twisted, "has the vertices of its neighbour in a twisted order")
     misfit[joined] = _lie_apart(comm, elements, joined, rank[joined], index[joined])
     refuse(misfit, "has the vertex ids of a facet that lies elsewhere")
+    bare = (sharers == 1) & (elements.zones.ravel() == 0)
+    misfit[bare] = _coincide(comm, elements, np.flatnonzero(bare))
+    refuse(misfit, "lies on another facet but has other vertex ids, so the mesh is cracked there")
 
     return FaceLinks(
         rank=rank.reshape(-1, 6),
@@ -114,7 +119,7 @@ def _match_by_translation(
     """Pair the corners of periodic facets, and flag facets that differ from their partner."""
 
     def centred_corners(facets: np.ndarray) -> np.ndarray:
-        corners = elements.corners[facets[:, None] // 6, FACET_VERTICES[facets % 6]]
+        corners = _facet_corners(elements, facets)
         return corners - corners.mean(axis=1, keepdims=True)
 
     route = Route(comm, rank)
@@ -134,8 +139,20 @@ def _lie_apart(
     gaps = route.reply(np.take(centres, route.send(index), axis=0))
     gaps -= centres[joined]
     size = np.repeat(_length(elements.corners[:, 7] - elements.corners[:, 0]), 6)
-    # Looser than for periodic facets: meshes converted from single precision have small gaps.
-    return _length(gaps) > 100 * MATCH_TOLERANCE * size[joined]
+    # The second term allows for meshes that were once stored in single precision.
+    return _length(gaps) > MATCH_TOLERANCE * size[joined] + 1e-6 * _length(centres[joined])
+
+
+def _coincide(comm: Communicator, elements: Elements, facets: np.ndarray) -> np.ndarray:
+    """Flag those of the facets that have the very corners of another of them."""
+    # Adding zero turns -0.0 into 0.0, so that equal numbers have equal bits.
+    bits = (_facet_corners(elements, facets).reshape(-1, 3) + 0.0).view(np.int64)
+    sharers, *_ = _meet(comm, hash_rows(bits).view(np.int64).reshape(-1, 4))
+    return sharers > 1
+
+
+def _facet_corners(elements: Elements, facets: np.ndarray) -> np.ndarray:
+    return elements.corners[facets[:, None] // 6, FACET_VERTICES[facets % 6]]
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Mesh(Elements):
         """
         if balance:
             elements = elements.sent_to(comm, bisect(comm, elements, comm.size))
-        super().__init__(**vars(elements))
+        super().__init__(*(getattr(elements, field.name) for field in fields(Elements)))
         self.comm = comm
         #: What messages call this mesh.
         self.name = name

@@ -142,3 +142,26 @@ def _merged_ids(elements, facets, partners):
     for _ in range(3):
         np.minimum.at(smallest, ids, smallest[np.take_along_axis(their_ids, match, axis=1)])
     return smallest[ids]
+
+
+def facet_points(coordinates):
+    """From (3, E, n, n, n) to (E, 6, n, n, 3): the points [b, a] of each facet."""
+    sides = [np.take(coordinates, end, axis) for axis in (4, 3, 2) for end in (0, -1)]
+    return np.moveaxis(np.stack(sides, axis=2), 0, -1)
+
+
+def assert_conforming(mesh):
+    """On one rank: links are mutual, and linked facets coincide point by point, periods apart."""
+    links, points = mesh.links, facet_points(mesh.coordinates(np.linspace(-1, 1, 5)))
+    element, facet = np.nonzero(links.rank >= 0)
+    other = links.element[element, facet], links.facet[element, facet]
+    assert (links.element[other] == element).all() and (links.facet[other] == facet).all()
+
+    corners = VERTEX_OFFSETS[links.corners[element, facet], :2, None, None]
+    b, a = np.indices((5, 5))
+    origin = corners[:, 0]
+    there = 4 * origin + a * (corners[:, 1] - origin) + b * (corners[:, 2] - origin)
+    rows = np.arange(len(element))[:, None, None]
+    gaps = points[other][rows, there[:, 1], there[:, 0]] - points[element, facet]
+    gaps -= gaps[:, :1, :1] * links.periodic[element, facet][:, None, None, None]
+    assert np.abs(gaps).max(initial=0) <= 1e-12 * np.abs(points).max()
