@@ -47,7 +47,7 @@ class Case:
         self._warnings: list[str] = []
         self._keys_read: set[KeyPath] = set()
         self._tree = self._case_object(as_tree(data, Origin(name)), name)
-        layout.upgrade(self._tree)
+        self._shared = layout.upgrade(self._tree)
         #: What hooks get. Edits count in the next `validate`.
         self.params = Params(self._tree, self._keys_read)
 
@@ -58,7 +58,7 @@ class Case:
         """A case from Python data, changed by `PATH=VALUE` assignments."""
         case = cls(data, folder)
         for assignment in overrides:
-            layout.override(case._tree, assignment)
+            layout.override(case._tree, case._shared, assignment)
         return case
 
     @classmethod
@@ -71,9 +71,9 @@ class Case:
 
         case = cls(read(path), Path(path).absolute().parent, str(path))
         for more in more_paths:
-            layout.merge(case._tree, case._case_object(read(more), str(more)))
+            layout.merge(case._tree, case._shared, case._case_object(read(more), str(more)))
         for assignment in overrides:
-            layout.override(case._tree, assignment)
+            layout.override(case._tree, case._shared, assignment)
         case._warnings += warnings
         return case
 

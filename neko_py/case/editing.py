@@ -38,10 +38,10 @@ def set_from_text(case: Section, assignment: str) -> None:
     parts = split_path(path)
     if not equals or not all(parts):
         raise InputError(f"--set {assignment}: write PATH=VALUE, such as time.end_time=2.")
-    if text.startswith(("{", "[", '"')) or text in ("true", "false", "null"):
+    value: Any = text
+    is_literal = text.lower() in ("true", "false", "null") or spelled_number(text) is not None
+    if is_literal or text.startswith(("{", "[", '"')):
         value = plain(lenient_json.parse(text, f"the value of --set {path}"))
-    else:
-        value = text if (number := spelled_number(text)) is None else number
     assign(case, parts, value, "--set")
 
 

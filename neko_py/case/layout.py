@@ -29,10 +29,30 @@ _TIME_KEYS = {
 }
 _INFLOW_TYPES = {"uniform": "velocity_value", "blasius": "blasius_profile", "user": "user_velocity"}
 _OLD_PROJECTION_SIZE = 20
+#: Objects of `fluid` whose keys 1.0 repeats in each condition, with a part of that one's type.
+_SHARED = {
+    "blasius": "blasius",
+    "outflow_condition": "+dong",
+    "shear_stress": "shear_stress",
+    "wall_modelling": "wall_model",
+}
+_OLD_PATHS = {
+    **{old_key: f"time.{new_key}" for old_key, new_key in _TIME_KEYS.items()},
+    **{f"fluid.{key}": "the key in each condition that uses it" for key in _SHARED},
+    "numerics.target_cfl": "numerics.oifs_target_cfl",
+    "statistics": "simulation_components",
+    "fluid.boundary_types": "fluid.boundary_conditions",
+    "fluid.gradient_jump_penalty": "fluid.source_terms",
+    "scalar.boundary_types": "scalar.boundary_conditions",
+    "scalar.gradient_jump_penalty": "scalar.source_terms",
+}
 
 
-def upgrade(case: Section) -> None:
-    """Rewrite a whole case in the 1.0 layout, with the defaults of 0.8 if it is plainly old."""
+def upgrade(case: Section) -> Section:
+    """Rewrite a whole case in the 1.0 layout, with the defaults of 0.8 if it is plainly old.
+
+    Returns the shared objects that were taken out of `fluid`, which later edits may need.
+    """
     fluid = case.section("fluid")
     is_old = "end_time" in case and "end_time" not in case.section("time")
     if is_old or _has_labels(fluid):
@@ -43,13 +63,12 @@ def upgrade(case: Section) -> None:
             if "boundary_conditions" not in equation:
                 equation.setdefault("allow_unset_zones", True)
     _rename(case)
-    _restructure(case, overwrite=False)
-    for key in ("blasius", "outflow_condition", "shear_stress", "wall_modelling"):
-        if isinstance(fluid.get(key), Section):
-            del fluid[key]
+    shared = _take_shared(fluid)
+    _restructure(case, shared, overwrite=False)
+    return shared
 
 
-def merge(case: Section, patch: Section) -> None:
+def merge(case: Section, shared: Section, patch: Section) -> None:
     """Lay a further file, in either layout, over an upgraded case.
 
     A partial file gets no defaults, which would undo what earlier files say; and what it
@@ -60,22 +79,27 @@ def merge(case: Section, patch: Section) -> None:
     for equation in (patch.section("fluid"), patch.section("scalar")):
         if _has_labels(equation):
             equation["boundary_conditions"] = None
+    changed = _take_shared(patch.section("fluid"))
+    merge_patch(shared, changed)
     merge_patch(case, patch)
-    _restructure(case, overwrite=True)
+    _restructure(case, shared, overwrite=True)
+    _share(case.section("fluid"), changed, overwrite=True)
     pass_on_inflow(case.section("fluid"), inflow)
 
 
-def override(case: Section, assignment: str) -> None:
+def override(case: Section, shared: Section, assignment: str) -> None:
     """Apply one `--set PATH=VALUE` to an upgraded case."""
-    key = ".".join(split_path(assignment.partition("=")[0]))
-    if key in _TIME_KEYS:
-        raise InputError(
-            f"--set {assignment}: paths follow the 1.0 layout, whichever the file has. "
-            f"Write time.{_TIME_KEYS[key]}."
-        )
+    path = ".".join(split_path(assignment.partition("=")[0]))
+    for old_path, new_path in _OLD_PATHS.items():
+        if f"{path}.".startswith(f"{old_path}."):
+            raise InputError(
+                f"--set {assignment}: paths follow the 1.0 layout, whichever the file has. "
+                f"Set {new_path}."
+            )
     inflow = _inflow_now(case)
     set_from_text(case, assignment)
     _rename_types(case)
+    _share(case.section("fluid"), shared, overwrite=False)
     pass_on_inflow(case.section("fluid"), inflow)
 
 
@@ -145,14 +169,11 @@ def _expand_preconditioner(solver: Section) -> None:
         preconditioner["type"] = "hsmg"
 
 
-def _restructure(case: Section, overwrite: bool) -> None:
+def _restructure(case: Section, shared: Section, overwrite: bool) -> None:
     fluid = case.section("fluid")
     if _has_labels(fluid):
-        translate_fluid_labels(fluid)
-    boundaries = [fluid.section("inflow_condition"), *fluid.sections("boundary_conditions")]
-    profiles = [fluid.section("initial_condition"), *boundaries]
-    _share(fluid, "blasius", [p for p in profiles if p.kind.startswith("blasius")], overwrite)
-    _share(fluid, "outflow_condition", [b for b in boundaries if "+dong" in b.kind], overwrite)
+        translate_fluid_labels(fluid, shared)
+    _share(fluid, shared, overwrite=False)
     for scalar in _scalars(case):
         if _has_labels(scalar):
             translate_scalar_labels(scalar)
@@ -168,15 +189,25 @@ def _restructure(case: Section, overwrite: bool) -> None:
     _move_to_array(case, "statistics", "simulation_components", defaults, True, overwrite)
 
 
-def _share(fluid: Section, key: str, targets: list[Section], overwrite: bool) -> None:
-    """Copy the keys of the object `fluid[key]` into each object that it described."""
-    shared = fluid.section(key)
-    for target in targets:
-        for name in shared:
-            if overwrite or name not in target:
-                target.copy_key(name, shared)
-    if targets and shared:
-        del fluid[key]
+def _take_shared(fluid: Section) -> Section:
+    shared = Section(fluid.origin)
+    for key in _SHARED:
+        if isinstance(fluid.get(key), Section):
+            shared[key] = fluid.pop(key)
+    _move(shared.section("wall_modelling"), "type", shared.section("wall_modelling"), "model")
+    return shared
+
+
+def _share(fluid: Section, shared: Section, overwrite: bool) -> None:
+    """Copy the keys of each shared object into the conditions that it describes."""
+    conditions = [fluid.section("initial_condition"), fluid.section("inflow_condition")]
+    for condition in conditions + fluid.sections("boundary_conditions"):
+        for keys in [shared[key] for key in shared if _SHARED[key] in condition.kind]:
+            for name in keys:
+                if overwrite and keys[name] is None:
+                    condition.pop(name, None)
+                elif overwrite or name not in condition:
+                    condition.copy_key(name, keys)
 
 
 def _move_to_array(

@@ -180,6 +180,10 @@ class _Parser:
 def _remedy_for(word: str) -> str:
     if (literal := word.strip(".").lower()) in _LITERALS:
         return f"Write {literal}."
+    if word.upper().startswith("&NEKO"):
+        return "This is a namelist case of an early Neko. Rewrite it as JSON."
+    if word.startswith("```"):
+        return "Remove the Markdown fence around the case."
     if word[0] in _WRONG_QUOTES:
         return "Put text in straight double quotes."
     if word[0] in "+-.0123456789\u2212" or word.lower() in ("nan", "inf", "infinity"):

@@ -27,7 +27,7 @@ _FLUID_LABELS = [*(label for label in _FLUID_TYPES if label != "d_vel"), *_COMPO
 _ZONE_KEYS = ("zone_indices", "allow_absent_zones")
 
 
-def translate_fluid_labels(fluid: Section) -> None:
+def translate_fluid_labels(fluid: Section, shared: Section) -> None:
     """Replace the fluid's `boundary_types` by `boundary_conditions`."""
     groups: dict[tuple[str, tuple[str, ...]], Section] = {}
     for zone, text, origin in _labelled_zones(fluid):
@@ -41,7 +41,7 @@ def translate_fluid_labels(fluid: Section) -> None:
         components = tuple(name for label, name in _COMPONENTS.items() if label in labels)
         for group in [("d_vel", components) if k in _COMPONENTS else (k, ()) for k in labels]:
             if group not in groups:
-                groups[group] = _fluid_condition(fluid, *group, origin)
+                groups[group] = _fluid_condition(fluid, shared, *group, origin)
             _add_zone(groups[group], zone, origin)
     ordered = sorted(groups, key=lambda group: list(_FLUID_TYPES).index(group[0]))
     _replace_labels(fluid, [groups[group] for group in ordered])
@@ -102,26 +102,30 @@ def _condition(keys: dict[str, Any], origin: Origin) -> Section:
 
 
 def _fluid_condition(
-    fluid: Section, label: str, components: tuple[str, ...], origin: Origin
+    fluid: Section, shared: Section, label: str, components: tuple[str, ...], origin: Origin
 ) -> Section:
     if label == "v":
-        if not fluid.section("inflow_condition"):
-            raise InputError(
-                f'{origin} is "v", but the fluid has no inflow_condition object. '
-                'Add one, such as {"type": "uniform", "value": [1, 0, 0]}.'
-            )
-        return as_tree(fluid["inflow_condition"], origin)
+        return as_tree(_inflow(fluid, origin), origin)
     condition = _condition({"type": _FLUID_TYPES[label]}, origin)
     if 0 < len(components) < 3:
         condition.put("components", components, origin)
-    if label == "sh":
+    if label == "sh" and "value" not in shared.section("shear_stress"):
         condition.put("value", [0.0, 0.0, 0.0], origin)
-        if "value" in fluid.section("shear_stress"):
-            condition.copy_key("value", fluid["shear_stress"])
-    if label == "wm":
-        for key in fluid.section("wall_modelling"):
-            condition.copy_key("model" if key == "type" else key, fluid["wall_modelling"], key)
     return condition
+
+
+def _inflow(fluid: Section, origin: Origin) -> Section:
+    initial = fluid.section("initial_condition")
+    if "inflow_condition" not in fluid and initial.kind == "uniform" and "value" in initial:
+        # 0.8 then holds the zone at its initial velocity; its cylinder example relies on this.
+        fluid["inflow_condition"] = _condition({"type": "velocity_value"}, origin)
+        fluid["inflow_condition"].copy_key("value", initial)
+    if not fluid.section("inflow_condition"):
+        raise InputError(
+            f'{origin} is "v", but the fluid has no inflow_condition object. '
+            'Add one, such as {"type": "uniform", "value": [1, 0, 0]}.'
+        )
+    return fluid.section("inflow_condition")
 
 
 def _add_zone(condition: Section, zone: int, origin: Origin) -> None:

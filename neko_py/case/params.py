@@ -45,6 +45,12 @@ class Params(MutableMapping[str, Any]):
             raise KeyError(key)
         self[key] = None
 
+    def setdefault(self, key: str, default: Any = None) -> Any:
+        # The inherited method returns `default` itself, and edits to that would be lost.
+        if key not in self:
+            self[key] = default
+        return self.get(key)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._section)
 

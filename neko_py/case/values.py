@@ -8,6 +8,7 @@ constants. `apply_case_rules` puts ours in front of them, so that a plain `bool`
 import math
 import numbers
 import os
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from typing import Annotated, Any
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 from pydantic_core import core_schema
 
-from neko_py.case.expressions import Expression
+from neko_py.case.expressions import Expression, ExpressionError
 from neko_py.case.fortran_numbers import spelled_number
 from neko_py.case.wording import shown, suggestion
 
@@ -43,9 +44,10 @@ def _real(value: Any, info: ValidationInfo, wanted: str = "a number") -> Any:
         value = _constant(value, wanted, info) if number is None else number
         if isinstance(value, list):
             raise ValueError(f"it must be {wanted}, but that constant is an array.")
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number:
         raise ValueError(f"it must be {wanted}.")
-    if not abs(value) <= 1.7976931348623157e308:
+    if not abs(value) <= sys.float_info.max:
         raise ValueError("it must be a finite number.")
     return value
 
@@ -124,7 +126,10 @@ def _formula(value: Any, info: ValidationInfo) -> Expression:
         return value
     if not isinstance(value, str):
         value = repr(float(_real(value, info, "a number or an expression in quotes")))
-    return Expression(value, _constants(info))
+    expression = Expression(value, _constants(info))
+    if not expression.variables and not math.isfinite(result := expression.evaluate(None)):
+        raise ExpressionError(f"the expression comes to {result}, where a finite value is needed.")
+    return expression
 
 
 Real = Annotated[float, Field(allow_inf_nan=False)]

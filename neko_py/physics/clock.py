@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from pydantic import AliasChoices, Field, model_validator
 
-from neko_py.case.settings import Real, Settings
-from neko_py.errors import InputError, on_all_ranks
+from neko_py.case.settings import Real, SettingError, Settings
+from neko_py.errors import DivergenceError, InputError, on_all_ranks
 
 #: How many earlier times and step sizes are kept, as in Neko.
 LAGS = 10
@@ -50,13 +50,18 @@ class TimeSettings(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.end_time < self.start_time:
-            raise ValueError(f"end_time {self.end_time} lies before start_time {self.start_time}")
-        if self.timestep is None and not self.variable_timestep:
-            raise ValueError("give a timestep, or set variable_timestep to true")
+            raise SettingError("end_time", f"it must not lie before start_time, {self.start_time}.")
         if self.max_timestep is not None and self.min_timestep > self.max_timestep:
-            raise ValueError(
-                f"min_timestep {self.min_timestep} exceeds max_timestep {self.max_timestep}"
+            raise SettingError(
+                "min_timestep", f"it must not exceed max_timestep, {self.max_timestep}."
             )
+        if self.variable_timestep:
+            return self
+        if self.timestep is None:
+            raise SettingError("timestep", "give one, or set variable_timestep to true.")
+        latest = max(abs(self.start_time), abs(self.end_time))
+        if latest + self.timestep == latest:
+            raise SettingError("timestep", f"it is lost in round-off at time {latest:g}. Raise it.")
         return self
 
 
@@ -85,6 +90,8 @@ class Clock:
     @property
     def finished(self) -> bool:
         span = self.end_time - self.start_time
+        if not self.tstep:
+            return self.t >= self.end_time
         # Without the allowance, round-off in the sum of the steps would add one more.
         allowance = min(1e-9 * max(span, self.dt), 0.1 * self.dt)
         return self.t - self.start_time >= span - allowance
@@ -96,6 +103,12 @@ class Clock:
         else:
             assert self.settings.timestep is not None
             dt = self.settings.timestep
+        if not self.t + dt > self.t:
+            message = (
+                f"The step size has fallen to {dt:g} and no longer advances the time {self.t:g}. "
+                "The flow has probably blown up: lower time.target_cfl or refine the mesh."
+            )
+            raise on_all_ranks(DivergenceError(message))
         self.steps_at_this_dt = self.steps_at_this_dt + 1 if dt == self.dt else 1
         self.dt = dt
         self.tlag = (self.t, *self.tlag)[:LAGS]
@@ -106,7 +119,10 @@ class Clock:
     def _first_dt(self, cfl_rate: float) -> float:
         dt = self._limited(self.settings.target_cfl / cfl_rate if cfl_rate else math.inf)
         if math.isinf(dt):
-            message = "time.max_timestep: needed, since a fluid at rest has no CFL limit"
+            message = (
+                "case.time.max_timestep is missing, and the fluid starts at rest, "
+                "so target_cfl cannot set the first step size. Add it."
+            )
             raise on_all_ranks(InputError(message))
         return dt
 
@@ -146,6 +162,7 @@ class Clock:
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from `state`. The settings stay those of this run."""
         self.t = float(state["t"])
         self.dt = float(state["dt"])
         self.tstep = int(state["tstep"])

@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from neko_py.errors import InputError, NekoError
@@ -51,6 +51,9 @@ OLD_NAMES = {
     "user_finalize_modules": "finalize",
 }
 
+#: The hooks whose results go into an argument.
+_FILLING = ("initial_conditions", "source_term", "dirichlet_conditions", "material_properties")
+
 _module_numbers = itertools.count()
 
 
@@ -89,6 +92,11 @@ class FieldSet(Mapping[str, Any]):
         if value is not array:  # `fields["u"] += 1` has already done the work
             array[...] = self.xp.asarray(value)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_arrays", ()):
+            raise AttributeError(f'write ["{name}"] = ... to set this field, not .{name} = ...')
+        super().__setattr__(name, value)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
 
@@ -119,11 +127,13 @@ class TimeState:
 
 
 class UserHooks:
-    """The hooks found in a Python file, a module or any other object; none by default."""
+    """The hooks found in a Python file, a module, a dict or any other object; none by default."""
 
     def __init__(self, source: Any = None, clock: Clock | None = None) -> None:
         if isinstance(source, str | os.PathLike):
             source = _load_module(Path(source))
+        elif isinstance(source, Mapping):
+            source = SimpleNamespace(**source)
         self.origin: str = getattr(source, "__file__", None) or "the user's hooks"
         #: The run that `time` describes. A simulation sets both once `startup` has run.
         self.clock = clock
@@ -143,14 +153,20 @@ class UserHooks:
         if hook is None:
             return None
         try:
-            return hook(*arguments)
+            result = hook(*arguments)
         except NekoError:
             raise
-        except Exception as error:
-            # The first frame is this one; the second is the hook's own.
-            frames = traceback.extract_tb(error.__traceback__)[1:]
-            file = frames[0].filename if frames else self.origin
+        except (Exception, SystemExit) as error:  # An exit on one rank would hang the others.
+            # The first frame is this one; the second is the hook's own, or its decorator's.
+            files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)[1:]]
+            file = files[0] if files and self.origin not in files else self.origin
             raise HookError(f"the hook {name} failed: {_describe(error, file)}") from error
+        if name in _FILLING and _holds_values(result):
+            raise InputError(
+                f"{self.origin}: {_signature(name)} returns values, which would be ignored. "
+                'Assign them to its argument by name, as in fields["u"] = ..., and return nothing.'
+            )
+        return result
 
     def time(self, at: float | None = None) -> TimeState:
         """The `time` argument for a hook, at the clock's time unless `at` gives another."""
@@ -169,11 +185,10 @@ class UserHooks:
 
     def _check_signatures(self) -> None:
         for name, hook in self._hooks.items():
-            try:
-                inspect.signature(hook).bind(*SIGNATURES[name])
-            except TypeError:
-                message = f"{self.origin}: {name} must be a function {_signature(name)}"
-                raise InputError(message) from None
+            if not _runs_when_called(hook, SIGNATURES[name]):
+                raise InputError(
+                    f"{self.origin}: {name} must be a plain function {_signature(name)}."
+                )
 
     def _check_names(self, source: Any) -> None:
         """Refuse a function that was surely meant as a hook, and would never be called."""
@@ -183,6 +198,8 @@ class UserHooks:
             similar = difflib.get_close_matches(name.lower(), SIGNATURES, n=1, cutoff=0.85)
             meant = OLD_NAMES.get(name) or next(iter(similar), None)
             if meant is None or self.has(meant) or not inspect.isroutine(getattr(source, name)):
+                continue
+            if name in _names_in_use(source):
                 continue
             problem = "is a hook of Neko 0.8" if name in OLD_NAMES else "is not a hook"
             raise InputError(
@@ -195,6 +212,35 @@ def _signature(name: str) -> str:
     return f"{name}({', '.join(SIGNATURES[name])})"
 
 
+def _runs_when_called(hook: Any, arguments: tuple[str, ...]) -> bool:
+    try:
+        inspect.signature(hook).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function need not tell its signature.
+        return True
+    return not (inspect.iscoroutinefunction(hook) or inspect.isgeneratorfunction(hook))
+
+
+def _names_in_use(source: Any) -> set[str]:
+    """The global and attribute names that the functions of `source` mention."""
+    members = [inspect.getattr_static(source, name, None) for name in dir(source)]
+    unread = [inspect.unwrap(member) for member in members if inspect.isfunction(member)]
+    codes = [function.__code__ for function in unread if inspect.isfunction(function)]
+    names: set[str] = set()
+    while codes:
+        code = codes.pop()
+        names.update(code.co_names)
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return names
+
+
+def _holds_values(result: Any) -> bool:
+    if isinstance(result, tuple | list):
+        return any(map(_holds_values, result))
+    return isinstance(result, int | float | dict) or hasattr(result, "shape")
+
+
 def _load_module(path: Path) -> ModuleType:
     """Run a file as a module of its own, so that two simulations share none of its state."""
     if path.suffix != ".py":
@@ -203,6 +249,8 @@ def _load_module(path: Path) -> ModuleType:
         text = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot read the user file: {error.strerror}") from None
+    if b"\0" in text:
+        raise InputError(f"{path}: the user file is binary or UTF-16. Save it as UTF-8.")
     module = ModuleType(f"neko_user_{next(_module_numbers)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up here
@@ -213,12 +261,12 @@ def _load_module(path: Path) -> ModuleType:
         exec(compile(text, str(path), "exec", dont_inherit=True), module.__dict__)
     except SyntaxError as error:
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"cannot load the user file: {_describe(error, str(path))}") from error
     return module
 
 
-def _describe(error: Exception, file: str) -> str:
+def _describe(error: BaseException, file: str) -> str:
     """Name an exception and the last line of `file` that it passed through."""
     text = error.args[0] if isinstance(error, KeyError) and error.args else error
     cause = f"{type(error).__name__}: {text}"
