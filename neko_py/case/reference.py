@@ -144,7 +144,7 @@ def _limits(metadata: list[Any], words: dict[str, str]) -> str:
         for rule in rules
         if (limit := getattr(rule, name, None)) is not None
     }
-    return " and ".join(f"{word} {limit}" for word, limit in limits.items())
+    return " and ".join(f"{word} {limit:.10g}" for word, limit in limits.items())
 
 
 def _default(field: FieldInfo) -> str:
