@@ -128,7 +128,8 @@ def _texts_in_hooks(user: Any) -> Iterator[str]:
     if isinstance(user, Path):
         codes = [compile(user.read_bytes(), str(user), "exec", dont_inherit=True)]
     else:
-        hooks = (getattr(user, name, None) for name in SIGNATURES)
+        named = user.get if isinstance(user, Mapping) else lambda name: getattr(user, name, None)
+        hooks = map(named, SIGNATURES)
         codes = [code for hook in hooks if (code := getattr(hook, "__code__", None))]
     constants: list[Any] = list(codes)
     for constant in constants:

@@ -31,9 +31,9 @@ log = logging.getLogger(__name__)
 class Simulation:
     """The flow that a case describes: a `Case`, a dict, or the name of a case file.
 
-    `user` is a Python file, a module or any object with hooks, and `restart` a checkpoint; they
-    take the place of the keys `user_file` and `restart_file`. `strict` makes an unknown key an
-    error. `comm` is an mpi4py communicator, by default all ranks. All ranks make every call.
+    `user` is a Python file, or a module, dict or object with hooks, and `restart` a checkpoint;
+    they take the place of the keys `user_file` and `restart_file`. `strict` makes an unknown key
+    an error. `comm` is an mpi4py communicator, by default all ranks. All ranks make every call.
 
     Building a simulation checks all input and writes nothing; output begins with the first step.
     """
@@ -152,14 +152,14 @@ class Simulation:
     def _step(self) -> StepReport:
         began, was_finished, outputs = time.perf_counter(), self.finished, self._outputs
         self._broken = True  # until the step is whole
-        self.clock.advance(self._cfl_rate)
-        cfl = self._cfl_rate * self.clock.dt
+        rate_before = self._cfl_rate
         try:
+            self.clock.advance(rate_before)
             report = self._advance_fields()
             # This one evaluation judges the step and sizes the next. It follows the hooks,
             # since what they do to the velocity goes into the checkpoint.
-            rate_before, self._cfl_rate = self._cfl_rate, self.fluid.cfl_rate()
-            outputs.steps.record(cfl, report, began)
+            self._cfl_rate = self.fluid.cfl_rate()
+            outputs.steps.record(rate_before * self.clock.dt, report, began)
             symptom = self._watch.symptom(rate_before, self._cfl_rate, self.time, self.clock.dt)
             if symptom:
                 raise on_all_ranks(DivergenceError(symptom))
@@ -169,7 +169,8 @@ class Simulation:
         except DivergenceError as error:
             if not error.on_all_ranks and self.comm.size > 1:
                 raise
-            raise on_all_ranks(DivergenceError(self._post_mortem(str(error), cfl))) from None
+            message = self._post_mortem(str(error), rate_before * self.clock.dt)
+            raise on_all_ranks(DivergenceError(message)) from None
         outputs.steps.conclude(wrote_files)
         self._broken = False
         return report

@@ -1,0 +1,70 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from neko_py.components.schedule import Schedule
+from neko_py.components.stability import StabilityWatch
+from neko_py.components.time_limit import seconds_in
+from neko_py.physics.clock import Clock, TimeSettings
+
+
+def due_steps(control, value, **time):
+    clock, schedule = Clock(TimeSettings(**time)), Schedule.from_keys("output", control, value)
+    steps = [0] if schedule.is_due(clock) else []
+    while not clock.finished:
+        clock.advance(1.0)
+        steps += [clock.tstep] if schedule.is_due(clock) else []
+    return steps
+
+
+@pytest.mark.parametrize(
+    ("control", "value", "steps"),
+    [
+        ("tsteps", 4, [0, 4, 8]),
+        ("simulationtime", 0.3, [0, 3, 6, 9]),
+        ("simulationtime", 0.25, [0, 3, 5, 8, 10]),
+        ("simulationtime", 1e-320, list(range(11))),
+        ("nsamples", 2, [0, 5, 10]),
+        ("nsamples", 0, []),
+        ("never", None, []),
+    ],
+)
+@pytest.mark.parametrize("start", [0, 7.05])
+def test_controls(control, value, steps, start):
+    assert due_steps(control, value, start_time=start, end_time=start + 1, timestep=0.1) == steps
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(st.integers(1, 20), st.integers(1, 12), st.floats(1e-4, 10))
+def test_round_off_never_moves_a_sample(samples, spacing, dt):
+    steps = due_steps("nsamples", samples, end_time=samples * spacing * dt, timestep=dt)
+    assert steps == list(range(0, samples * spacing + 1, spacing))
+
+
+@settings(derandomize=True, max_examples=40)
+@given(*[st.integers(0, 200)] * 4)
+def test_durations(days, hours, minutes, seconds):
+    assert seconds_in(f"{seconds}") == seconds
+    assert seconds_in(f"{minutes}:{seconds:02}") == 60 * minutes + seconds
+    total = 86400 * days + 3600 * hours + 60 * minutes + seconds
+    assert seconds_in(f"{days}-{hours:02}:{minutes:02}:{seconds:02}") == total
+
+
+@pytest.mark.parametrize("text", ["", "1:2:3:4", "-5", "1-00:00", "1.5", "ten"])
+def test_malformed_durations(text):
+    with pytest.raises(ValueError, match="duration"):
+        seconds_in(text)
+
+
+def first_symptom(cfl_numbers, advects=True):
+    watch = StabilityWatch(advects)
+    steps = range(1, len(cfl_numbers))
+    return next((i for i in steps if watch.symptom(*cfl_numbers[i - 1 : i + 1], i, 1.0)), None)
+
+
+def test_only_a_runaway_is_a_blow_up():
+    assert first_symptom([50.0] * 9) is None
+    assert first_symptom([20.0 * step for step in range(9)]) is None  # forced from rest
+    assert first_symptom([2.0**step for step in range(9)]) == 6
+    assert first_symptom([2.0**step for step in range(9)], advects=False) is None
+    assert first_symptom([1, 1e5]) == first_symptom([1, float("nan")], advects=False) == 1
