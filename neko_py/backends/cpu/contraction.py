@@ -147,8 +147,8 @@ def _contraction(accumulate: bool) -> Any:
     def contraction(_: Any, out: Any, matrix: Any, source: Any, shape: Any, ahead: Any) -> Any:
         if not isinstance(shape, types.StringLiteral):
             return None
-        outer, m, n, inner, source_stride, ahead_count = map(int, shape.literal_value.split())
-        lines = -(-ahead_count * ahead.dtype.bitwidth // (8 * _CACHE_LINE)) if ahead != types.none else 0
+        outer, m, n, inner, source_stride, out_stride, wanted = map(int, shape.literal_value.split())
+        lines = 0 if ahead == types.none else -(-wanted * ahead.dtype.bitwidth // (8 * _CACHE_LINE))
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             target, factors, values = (builder.extract_value(span, 0) for span in args[:3])
@@ -158,7 +158,7 @@ def _contraction(accumulate: bool) -> Any:
                 product = _Product(1, outer, n, m, m, m, accumulate, lines)
                 _multiply(builder, product, target, values, transposed, later)
             else:
-                product = _Product(outer, m, n, inner, source_stride, inner, accumulate, lines)
+                product = _Product(outer, m, n, inner, source_stride, out_stride, accumulate, lines)
                 _multiply(builder, product, target, factors, values, later)
             return context.get_dummy_value()
 
@@ -174,16 +174,17 @@ contract_add = _contraction(accumulate=True)
 
 
 def along(
-    axis: str, source: tuple[int, int, int], m: int, *, ahead: int = 0, stride: int = 0
+    axis: str, source: tuple[int, int, int], m: int, *, ahead: int = 0, strides: tuple[int, int] | None = None
 ) -> str:
     """Describe a contraction that takes one axis of a [t, s, r] block to `m` values.
 
-    `ahead` counts the values to prefetch, and `stride` separates the source's rows where they
-    are not dense. The description is text, which numba passes on as a compile-time constant.
+    `ahead` counts the values to prefetch, and `strides` separate the rows of the source and of
+    the result where they are not dense. The description is text, which numba passes on as a
+    compile-time constant.
     """
     t, s, r = source
     outer, n, inner = {"r": (t * s, r, 1), "s": (t, s, r), "t": (1, t, s * r)}[axis]
-    return f"{outer} {m} {n} {inner} {stride or inner} {ahead}"
+    return " ".join(map(str, (outer, m, n, inner, *(strides or (inner, inner)), ahead)))
 
 
 @intrinsic

@@ -55,25 +55,54 @@ def load(builder: ir.IRBuilder, address: Any, width: int, count: Any) -> Any:
     """Load `count` values (an int, or a run-time value) into a vector that is zero beyond."""
     scalar = address.type.pointee
     vector, align = ir.VectorType(scalar, width), byte_size(scalar)
-    if isinstance(count, int) and (count == width or not HAS_MASK_REGISTERS):
-        exact = builder.bitcast(address, ir.VectorType(scalar, count).as_pointer())
+
+    def exact(count: int) -> Any:
+        source = builder.bitcast(address, ir.VectorType(scalar, count).as_pointer())
         lanes = [min(lane, count) for lane in range(width)]
-        return shuffle(builder, builder.load(exact, align=align), lanes)
-    source, mask = builder.bitcast(address, vector.as_pointer()), _first_lanes(builder, count, width)
-    name = f"llvm.masked.load.{suffix(vector)}.p0"
-    return call(builder, name, vector, source, LANE(align), mask, ir.Constant(vector, None))
+        return shuffle(builder, builder.load(source, align=align), lanes)
+
+    def masked() -> Any:
+        source = builder.bitcast(address, vector.as_pointer())
+        mask, zeros = _first_lanes(builder, count, width), ir.Constant(vector, None)
+        name = f"llvm.masked.load.{suffix(vector)}.p0"
+        return call(builder, name, vector, source, LANE(align), mask, zeros)
+
+    return _access(builder, width, count, exact, masked)
 
 
 def store(builder: ir.IRBuilder, address: Any, value: Any, count: Any) -> None:
     """Store the first `count` lanes of a vector."""
     width, align = value.type.count, byte_size(value.type.element)
-    if isinstance(count, int) and (count == width or not HAS_MASK_REGISTERS):
-        exact = shuffle(builder, value, list(range(count)))
-        builder.store(exact, builder.bitcast(address, exact.type.as_pointer()), align=align)
-        return
-    target, mask = builder.bitcast(address, value.type.as_pointer()), _first_lanes(builder, count, width)
-    name = f"llvm.masked.store.{suffix(value.type)}.p0"
-    call(builder, name, ir.VoidType(), value, target, LANE(align), mask)
+
+    def exact(count: int) -> None:
+        part = shuffle(builder, value, list(range(count)))
+        builder.store(part, builder.bitcast(address, part.type.as_pointer()), align=align)
+
+    def masked() -> None:
+        target = builder.bitcast(address, value.type.as_pointer())
+        name, mask = f"llvm.masked.store.{suffix(value.type)}.p0", _first_lanes(builder, count, width)
+        call(builder, name, ir.VoidType(), value, target, LANE(align), mask)
+
+    _access(builder, width, count, exact, masked)
+
+
+def _access(builder: ir.IRBuilder, width: int, count: Any, exact: Any, masked: Any) -> Any:
+    """Emit the cheapest form. Without mask registers a masked access is slow, so only tails use it."""
+    if isinstance(count, int):
+        return exact(count) if count == width or not HAS_MASK_REGISTERS else masked()
+    if HAS_MASK_REGISTERS:
+        return masked()
+    with builder.if_else(builder.icmp_signed(">=", count, INDEX(width)), likely=True) as branches:
+        with branches[0]:
+            whole = exact(width), builder.block
+        with branches[1]:
+            tail = masked(), builder.block
+    if whole[0] is None:
+        return None
+    merged = builder.phi(whole[0].type)
+    merged.add_incoming(*whole)
+    merged.add_incoming(*tail)
+    return merged
 
 
 def prefetch(builder: ir.IRBuilder, address: Any) -> None:

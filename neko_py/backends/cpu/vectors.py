@@ -16,6 +16,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import RefType, iternext_impl, lower_builtin
@@ -25,15 +26,20 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 from neko_py.backends.cpu import machine
 from neko_py.backends.cpu.machine import INDEX, LANE
 
+#: In a kernel's signature: an array, which arrives as a `Span`, or None.
+Values = Any
+#: The type of the arithmetic, by its number of bits.
+REALS = {32: np.float32, 64: np.float64}
+
 _ARITHMETIC = ("contract", "arcp", "nsz")
 
 
 class Span(types.Type):
-    """Values at `address + row * stride + index * step`."""
+    """Values at `address + row * stride + index`; if `stepped`, the index is times `step`."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Span({dtype})")
+    def __init__(self, dtype: Any, stepped: bool = False) -> None:
+        self.dtype, self.stepped = dtype, stepped
+        super().__init__(f"Span({dtype}, {stepped})")
 
 
 class Vector(types.Type):
@@ -126,9 +132,10 @@ def _last(index: Any) -> Any:
     return index[1] if isinstance(index, types.BaseTuple) else index
 
 
-def _locate(context: Any, builder: Any, span: Any, index: Any, kind: Any) -> tuple[Any, Any]:
-    """The address that an index names and, for lanes, how many values to touch."""
-    address, stride, step = _members(builder, span)
+def _locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """The address that `span[index]` names and, for lanes, how many values to touch."""
+    address, stride, step = _members(builder, args[0])
+    index, kind = args[1], signature.args[1]
     if isinstance(kind, types.BaseTuple):
         row, index = _members(builder, index)
         row, kind = context.cast(builder, row, kind[0], types.intp), kind[1]
@@ -138,7 +145,8 @@ def _locate(context: Any, builder: Any, span: Any, index: Any, kind: Any) -> tup
         count = kind.vector.width if kind.whole else count
     else:
         index, count = context.cast(builder, index, kind, types.intp), None
-    return builder.gep(address, [builder.mul(index, step)]), count
+    offset = builder.mul(index, step) if signature.args[0].stepped else index
+    return builder.gep(address, [offset]), count
 
 
 _INDICES = (types.Integer, Lanes, types.BaseTuple)
@@ -150,7 +158,7 @@ _INDICES = (types.Integer, Lanes, types.BaseTuple)
     *[(Span, index) for index in _INDICES],
 )
 def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    address, count = _locate(context, builder, args[0], args[1], signature.args[1])
+    address, count = _locate(context, builder, signature, args)
     if count is None:
         return builder.load(address)
     vector = context.get_value_type(signature.return_type)
@@ -164,7 +172,7 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 )
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     span, index, given = signature.args
-    address, count = _locate(context, builder, args[0], args[1], index)
+    address, count = _locate(context, builder, signature, args)
     if count is None:
         builder.store(context.cast(builder, args[2], given, span.dtype), address)
     else:
@@ -175,10 +183,11 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @_operation(operator.add, lambda moved, _: moved, (Span, types.Integer), (Lanes, types.Integer))
 def _move(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    start = builder.extract_value(args[0], 0)
-    offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    is_span = isinstance(signature.args[0], Span)
-    start = builder.gep(start, [offset]) if is_span else builder.add(start, offset)
+    if isinstance(signature.args[0], Span):
+        start, _ = _locate(context, builder, signature, args)
+    else:
+        offset = context.cast(builder, args[1], signature.args[1], types.intp)
+        start = builder.add(builder.extract_value(args[0], 0), offset)
     return builder.insert_value(args[0], start, 0)
 
 
@@ -241,12 +250,6 @@ def _next_lanes(context: Any, builder: Any, signature: Any, args: Any, result: A
 
 
 @intrinsic
-def start_of(_: Any, p: Any) -> Any:
-    """The index of the first lane."""
-    return types.intp(p), lambda context, builder, signature, args: builder.extract_value(args[0], 0)
-
-
-@intrinsic
 def zero(_: Any, real: Any) -> Any:
     vector = Vector(real.instance_type)
     return vector(real), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
@@ -299,7 +302,7 @@ def row(_: Any, span: Any, index: Any) -> Any:
 
 @intrinsic
 def table_of(_: Any, values: Any, layout: Any, element: Any) -> Any:
-    """One element's part of an `ElementTable`, as `table[quantity, p]`."""
+    """One element's part of an `ElementFactors`, as `table[quantity, p]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         entry = builder.gep(builder.extract_value(args[1], 0), [builder.mul(args[2], INDEX(3))])
@@ -307,7 +310,7 @@ def table_of(_: Any, values: Any, layout: Any, element: Any) -> Any:
         address = builder.gep(builder.extract_value(args[0], 0), [start])
         return _struct(builder, [address, stride, step])
 
-    return values(values, layout, types.intp), generate
+    return Span(values.dtype, stepped=True)(values, layout, types.intp), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -316,11 +319,13 @@ def scratch(_: Any, real: Any, count: Any, size: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = context.get_value_type(real.instance_type)
-        length = count.literal_value * size.literal_value
+        # Whole cache lines, and one more, so that rows do not compete for the same cache sets.
+        stride = -(-size.literal_value // 16) * 16 + 16
+        length = count.literal_value * stride
         address = cgutils.alloca_once(builder, scalar, size=length)
         address.align = 64
         cgutils.memset(builder, address, INDEX(length * machine.byte_size(scalar)), 0)
-        return _struct(builder, [address, INDEX(size.literal_value), INDEX(1)])
+        return _struct(builder, [address, INDEX(stride), INDEX(1)])
 
     return Span(real.instance_type)(real, count, size), generate
 
@@ -330,7 +335,7 @@ def prefetch(_: Any, span: Any, index: Any) -> Any:
     """Start to fetch `span[index]`, which may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        machine.prefetch(builder, _locate(context, builder, args[0], args[1], index)[0])
+        machine.prefetch(builder, _locate(context, builder, signature, args)[0])
         return context.get_dummy_value()
 
     return types.none(span, index), generate

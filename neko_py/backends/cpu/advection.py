@@ -1,0 +1,115 @@
+"""Advection, fused with the extrapolation and BDF sums. See `Kernels.explicit_terms`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from neko_py.backends.cpu import machine
+from neko_py.backends.cpu.contraction import along, contract
+from neko_py.backends.cpu.operators import directions
+from neko_py.backends.cpu.vectors import REALS, Values, lanes, row, rows, scratch, table_of
+from neko_py.backends.kernels import PLAIN_ADVECTION
+
+
+def _strip_width(plane: int) -> int:
+    """Two or three vectors, whichever covers a plane with less overlap."""
+    widths = (min(plane, vectors * machine.VECTOR_BYTES // 8) for vectors in (3, 2))
+    return min(widths, key=lambda width: -(-plane // width) * width)
+
+
+def explicit_terms(n: int, m: int) -> Any:
+    """On the fine grid of m points a side, the last direction is expanded one strip of the
+    (s, r) plane at a time, so that no whole fine field is ever stored and the work stays in
+    the first-level cache.
+    """
+    real, size, along_r, along_s, along_t = REALS[64], n**3, *directions(n)
+    dealiased, plain = m > 0, m == PLAIN_ADVECTION
+    m = m if dealiased else n
+    plane = m * m
+    width = _strip_width(plane)
+    strips, strip_size, line_size, slab_size = -(-plane // width), m * width, n * n * m, n * plane
+    up_r = along("r", (n, n, n), m, ahead=size)
+    up_s = along("s", (n, n, m), m, ahead=size)
+    up_t = along("t", (n, 1, width), m, ahead=strip_size, strides=(plane, width))
+    down_t = along("t", (m, 1, width), n, strides=(width, plane))
+    down_s = along("s", (n, m, m), n, ahead=size)
+    down_r = along("r", (n, n, m), n, ahead=size)
+
+    def kernel(
+        elements: int, out: Values, u0: Values, u1: Values, u2: Values, n1: Values, n2: Values,
+        force: Values, weights: Values, table: Values, layout: Values,
+        matrices: Values, fine_table: Values, fine_layout: Values, fx: float, fy: float, fz: float,
+        a0: float, a1: float, a2: float, b0: float, b1: float, b2: float,
+    ) -> None:  # fmt: skip
+        stride, uniform = elements * size, (fx, fy, fz)
+        advection = scratch(real, 3, size)
+        if dealiased:
+            interpolate = rows(matrices, m * n)
+            differentiate, project = row(interpolate, 2), row(interpolate, 4)
+            lines, slabs = scratch(real, 2, line_size), scratch(real, 9, slab_size)
+            flux, du = scratch(real, 3, strip_size), scratch(real, 3, strip_size)
+            result = scratch(real, 3, slab_size)
+        if plain:
+            d, flux, du = rows(matrices, n * n), scratch(real, 3, size), scratch(real, 3, size)
+
+        for e in range(elements):
+            start = e * size
+            g = table_of(fine_table, fine_layout, e)
+            if dealiased:
+                later = table_of(fine_table, fine_layout, min(e + 1, elements - 1))
+                # Rows 3 c, 3 c + 1 and 3 c + 2 of `slabs`: du_c/dr, du_c/ds and u_c.
+                for c in range(3):
+                    here = c * stride + start
+                    contract(row(lines, 0), interpolate, u0 + here, up_r, u1 + here)
+                    contract(row(lines, 1), differentiate, u0 + here, up_r, u2 + here)
+                    contract(row(slabs, 3 * c), interpolate, row(lines, 1), up_s, n1 + here)
+                    contract(row(slabs, 3 * c + 1), differentiate, row(lines, 0), up_s, n2 + here)
+                    contract(row(slabs, 3 * c + 2), interpolate, row(lines, 0), up_s, out + here)
+                for strip in range(strips):
+                    first, ahead = min(strip * width, plane - width), later + strip * strip_size
+                    for c in range(3):
+                        contract(row(flux, c), interpolate, row(slabs, 3 * c + 2) + first, up_t, None)
+                    for t in range(m):
+                        for p in lanes(width, real):
+                            q, point = p + t * width, p + (t * plane + first)
+                            ux, uy, uz = flux[0, q], flux[1, q], flux[2, q]
+                            for a in range(3):
+                                gx, gy, gz = g[3 * a, point], g[3 * a + 1, point], g[3 * a + 2, point]
+                                flux[a, q] = gx * ux + gy * uy + gz * uz
+                    for c in range(3):
+                        slab, factors = row(slabs, 3 * c) + first, row(ahead, 3 * c)
+                        contract(row(du, 0), interpolate, row(slab, 0), up_t, row(factors, 0))
+                        contract(row(du, 1), interpolate, row(slab, 1), up_t, row(factors, 1))
+                        contract(row(du, 2), differentiate, row(slab, 2), up_t, row(factors, 2))
+                        for p in lanes(strip_size, real):
+                            du[0, p] = flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
+                        contract(row(result, c) + first, project, du, down_t, None)
+                for c in range(3):
+                    contract(lines, project, row(result, c), down_s, u0 + (c * stride + start + size))
+                    contract(row(advection, c), project, lines, down_r, None)
+            if plain:
+                u = rows(u0 + start, stride)
+                for p in lanes(size, real):
+                    ux, uy, uz = weights[p] * u[0, p], weights[p] * u[1, p], weights[p] * u[2, p]
+                    for a in range(3):
+                        flux[a, p] = g[3 * a, p] * ux + g[3 * a + 1, p] * uy + g[3 * a + 2, p] * uz
+                for c in range(3):
+                    here = c * stride + start
+                    contract(row(du, 0), d, u0 + here, along_r, u1 + here)
+                    contract(row(du, 1), d, u0 + here, along_s, u2 + here)
+                    contract(row(du, 2), d, u0 + here, along_t, n1 + here)
+                    for p in lanes(size, real):
+                        advection[c, p] = flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
+
+            jacobian = row(table_of(table, layout, e), 9)
+            for c in range(3):
+                for p in lanes(size, real):
+                    q, mass = p + (c * stride + start), weights[p] * jacobian[p]
+                    newest = mass * uniform[c] - advection[c, p]
+                    if force is not None:
+                        newest += mass * force[q]
+                    v0, v1, v2 = u0[q], u1[q], u2[q]
+                    out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * v0 + b1 * v1 + b2 * v2)
+                    n2[q], u2[q], u0[q] = newest, v0, a0 * v0 + a1 * v1 + a2 * v2
+
+    return kernel

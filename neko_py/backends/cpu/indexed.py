@@ -1,0 +1,97 @@
+"""Kernels that follow lists of indices. `Kernels` says what each computes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from neko_py.backends.cpu.vectors import Values, rows
+
+
+def gather_scatter(components: int) -> Any:
+    def kernel(
+        count: int, pair_count: int, quad_count: int, size: int, field: Values, pairs: Values,
+        quads: Values, starts: Values, members: Values,
+    ) -> None:  # fmt: skip
+        others = count - pair_count - quad_count
+        # Each list is ordered by position, so taking a slice of each in turn visits memory once.
+        slices = 1 + count // 4096
+        for c in range(components):
+            u = field + c * size
+            for part in range(slices):
+                for g in range(pair_count * part // slices, pair_count * (part + 1) // slices):
+                    i, j = pairs[2 * g], pairs[2 * g + 1]
+                    u[i] = u[j] = u[i] + u[j]
+                for g in range(quad_count * part // slices, quad_count * (part + 1) // slices):
+                    i, j, k, m = quads[4 * g], quads[4 * g + 1], quads[4 * g + 2], quads[4 * g + 3]
+                    u[i] = u[j] = u[k] = u[m] = (u[i] + u[j]) + (u[k] + u[m])
+                for g in range(others * part // slices, others * (part + 1) // slices):
+                    first, end = starts[g], starts[g + 1]
+                    value = u[members[first]]
+                    for member in range(first + 1, end):
+                        value += u[members[member]]
+                    for member in range(first, end):
+                        u[members[member]] = value
+
+    return kernel
+
+
+def pack(components: int) -> Any:
+    def kernel(
+        count: int, size: int, buffer: Values, field: Values, starts: Values, members: Values,
+        nodes: Values,
+    ) -> None:  # fmt: skip
+        u = rows(field, size)
+        for slot in range(count):
+            for c in range(components):
+                value = 0.0
+                for member in range(starts[nodes[slot]], starts[nodes[slot] + 1]):
+                    value += u[c, members[member]]
+                buffer[slot * components + c] = value
+
+    return kernel
+
+
+def unpack(components: int) -> Any:
+    def kernel(
+        count: int, size: int, field: Values, buffer: Values, starts: Values, members: Values,
+        term_starts: Values, terms: Values,
+    ) -> None:  # fmt: skip
+        u = rows(field, size)
+        for node in range(count):
+            for c in range(components):
+                value = 0.0
+                for term in range(term_starts[node], term_starts[node + 1]):
+                    value += buffer[terms[term] * components + c]
+                for member in range(starts[node], starts[node + 1]):
+                    u[c, members[member]] = value
+
+    return kernel
+
+
+def put() -> Any:
+    def kernel(count: int, out: Values, targets: Values, source: Values, places: Values, halo: Values) -> None:
+        for i in range(count):
+            target = i if targets is None else targets[i]
+            if source is None:
+                out[target] = 0.0
+            elif halo is None:
+                out[target] = source[places[i]]
+            else:
+                out[target] = source[places[i]] if places[i] >= 0 else halo[~places[i]]
+
+    return kernel
+
+
+def sparse_product() -> Any:
+    def kernel(
+        count: int, out: Values, x: Values, base: Values, targets: Values, starts: Values,
+        columns: Values, values: Values, scale: float,
+    ) -> None:  # fmt: skip
+        for i in range(count):
+            value = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                value += values[entry] * x[columns[entry]]
+            target = i if targets is None else targets[i]
+            out[target] = scale * value if base is None else scale * value + base[target]
+
+    return kernel

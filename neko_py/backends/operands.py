@@ -1,0 +1,74 @@
+"""The read-only device data that kernels take, in the one layout that all back ends share."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+#: A contiguous array on the back end's device.
+Array = Any
+
+#: How often an affine element repeats each factor: a vector load must find it in every lane.
+AFFINE_WIDTH = 16
+
+
+class ElementFactors(NamedTuple):
+    """Geometric factors on an n^3 grid, with the one-dimensional matrices that go with them.
+
+    With `start, stride, step = layout[e]`, factor q at point p of element e is
+    `values[start + q * stride + p * step]`. An affine element has step 0, so it takes
+    a few numbers and not a few fields.
+    """
+
+    n: int
+    #: Each matrix is followed by its transpose.
+    matrices: Array
+    #: (n, n, n): the products of the quadrature weights.
+    weights: Array
+    values: Array
+    #: (E, 3) int64.
+    layout: Array
+
+
+class NodeGroups(NamedTuple):
+    """The int32 indices of points that are copies of one node: (P, 2), (Q, 4) and the rest."""
+
+    pairs: Array
+    quads: Array
+    starts: Array
+    members: Array
+
+
+class BorderGroups(NamedTuple):
+    """Nodes that other ranks hold too. Each `starts` array cuts the next one into nodes."""
+
+    starts: Array
+    #: The local copies.
+    members: Array
+    #: The node of each slot that is sent.
+    sent_nodes: Array
+    term_starts: Array
+    #: The slots that make up a node's sum, in the order of their ranks.
+    terms: Array
+
+
+class SparseMatrix(NamedTuple):
+    """Compressed rows with int32 indices. `targets` lists the rows, or is None for all of them."""
+
+    targets: Array | None
+    starts: Array
+    columns: Array
+    values: Array
+
+
+class SchwarzFactors(NamedTuple):
+    """The fast diagonalisation of each element, extended by one node to k = n + 2 a side."""
+
+    #: (kinds, 4, k * k): the k x k map to the eigenvectors, the n x k map back, each with
+    #: its transpose behind it.
+    matrices: Array
+    #: (E, 3) int32: the row of `matrices` for the directions r, s and t.
+    kinds: Array
+    #: (E, 3 k + 1): the scaled eigenvalues along r, s and t, then the volume.
+    spectra: Array
+    #: (E, 6, n, n) int32: where the value beyond each face point is; see `Kernels.put`.
+    ghosts: Array

@@ -1,0 +1,54 @@
+"""Prescribed values, carried from the facets of their conditions to every copy of their nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.sem.halo import Fetch
+from neko_py.sem.space import Space
+from neko_py.sem.surface import Surface
+
+_RANK_SHIFT, _PRECEDENCE_SHIFT = 31, 52
+
+
+class DirichletValues:
+    """Each node takes its value from one point of the last surface that fixes it, on any rank.
+
+    `fixed[k]` flags the components that `surfaces[k]` prescribes, as (components, F or 1).
+    """
+
+    def __init__(
+        self, space: Space, components: int, surfaces: Sequence[Surface], fixed: Sequence[np.ndarray]
+    ) -> None:
+        self._backend = backend = space.backend
+        sizes = [len(surface.host_indices) for surface in surfaces]
+        starts = components * np.cumsum([0, *sizes])
+        self._all_values = backend.zeros(int(starts[-1]))
+        #: For each surface, the (components, M) values to fill in.
+        self.values = [
+            self._all_values[int(start) : int(start) + components * size].reshape(components, size)
+            for start, size in zip(starts, sizes, strict=False)
+        ]
+        self.fixed_facets = np.zeros((components, space.mesh.count, 6), bool)
+        targets, donors = [], []
+        for c in range(components):
+            # The largest bid wins a node. It names the precedence, the rank and the value's place.
+            bids = np.full(space.size, -1, np.int64)
+            for k, (surface, flags) in enumerate(zip(surfaces, fixed, strict=True)):
+                chosen = np.broadcast_to(flags[c], surface.facets.shape)
+                self.fixed_facets[c, surface.elements[chosen], surface.facets[chosen]] = True
+                points = np.flatnonzero(chosen.repeat(space.n**2))
+                bidder = (k << _PRECEDENCE_SHIFT) + (space.comm.rank << _RANK_SHIFT)
+                bids[surface.host_indices[points]] = bidder + starts[k] + c * sizes[k] + points
+            space.sharing.combine(bids, np.maximum)
+            targets.append(c * space.size + np.flatnonzero(bids >= 0))
+            donors.append(bids[bids >= 0] % (1 << _PRECEDENCE_SHIFT))
+        self._targets = backend.to_device(np.concatenate(targets), np.int32)
+        self._fetch = Fetch(backend, *np.divmod(np.concatenate(donors), 1 << _RANK_SHIFT))
+
+    def impose(self, field: Array) -> None:
+        halo = self._fetch.halo(self._all_values)
+        self._backend.put(field, self._targets, self._all_values, self._fetch.places, halo)

@@ -1,0 +1,88 @@
+"""Conditions that prescribe the pressure."""
+
+from __future__ import annotations
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from neko_py.case.settings import Formula, PositiveReal
+from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
+
+
+@boundary_conditions.register("outflow")
+class Outflow(BoundaryCondition):
+    """Zero pressure and no viscous flux."""
+
+    label: ClassVar[int] = 3
+    fixes_pressure: ClassVar[bool] = True
+
+
+@boundary_conditions.register("normal_outflow")
+class NormalOutflow(Outflow):
+    """An outflow that faces an axis, and keeps its initial tangential velocity."""
+
+    not_built: ClassVar[dict[str, object]] = {"value": None, "file_name": None}
+
+    def fixed_components(self, patch: Patch) -> np.ndarray:
+        return ~patch.normal_components(self)
+
+    def start(self, patch: Patch, restarted: bool) -> None:
+        patch.velocity[...] = patch.flow_velocity()
+        super().start(patch, restarted)
+
+
+@boundary_conditions.register("outflow+dong")
+class DongOutflow(Outflow):
+    """An outflow whose pressure holds back inflow: p = -|u|^2 (1 - tanh(u.n / (U delta))) / 4."""
+
+    delta: PositiveReal = 0.01
+    """How sharply the condition sets in, relative to `velocity_scale`."""
+    velocity_scale: PositiveReal = 1.0
+    """U, a typical speed."""
+
+    def update(self, patch: Patch) -> None:
+        u, xp = patch.flow_velocity(), patch.flow.space.xp
+        outward = (u * patch.surface.normal).sum(axis=0) / (self.velocity_scale * self.delta)
+        patch.pressure[...] = (u * u).sum(axis=0) * (xp.tanh(outward) - 1) / 4
+
+
+@boundary_conditions.register("normal_outflow+dong")
+class NormalDongOutflow(NormalOutflow, DongOutflow):
+    """`normal_outflow` with the pressure of `outflow+dong`."""
+
+
+@boundary_conditions.register("user_pressure", "outflow+user")
+class UserPressure(Outflow):
+    """An outflow whose pressure is set by the hook `dirichlet_conditions`."""
+
+    label: ClassVar[int] = 8
+    hook: ClassVar[str] = "dirichlet_conditions"
+
+    def start(self, patch: Patch, restarted: bool) -> None:
+        if restarted:  # the hook may have set its values just once
+            patch.pressure[...] = patch.flow.pressure.take(patch.surface.indices)
+
+    def update(self, patch: Patch) -> None:
+        patch.ask_user(self, p=patch.pressure)
+
+
+@boundary_conditions.register("normal_outflow+user")
+class NormalUserOutflow(NormalOutflow, UserPressure):
+    """`normal_outflow` with the pressure of `user_pressure`."""
+
+
+def _only_entry(value: object) -> object:
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+@boundary_conditions.register("expression_pressure")
+class ExpressionPressure(Outflow):
+    """An outflow whose pressure is a formula."""
+
+    value: Annotated[Formula, BeforeValidator(_only_entry)]
+    """p in terms of x, y, z, t, dt and the constants."""
+
+    def update(self, patch: Patch) -> None:
+        patch.pressure[...] = patch.flow.evaluate(self.value, patch.surface.coordinates)

@@ -1,0 +1,85 @@
+"""A pressure gradient that holds the flow rate, found anew in each step.
+
+The step is linear in its forcing, so the response (u0, p0) to a unit force along the axis is
+added in the measure that brings the flow rate Q(u) = integral of u_d / L to its target.
+"""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from neko_py.case.settings import Real, Settings
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.physics.flow import Flow
+from neko_py.solvers.solver import LinearSolver
+
+
+class FlowRateSettings(Settings):
+    """Forces a flow rate through a periodic channel or pipe."""
+
+    direction: Literal[1, 2, 3]
+    """1, 2 or 3 for x, y or z."""
+    value: Real
+    """The bulk velocity, or the volume a unit time."""
+    use_averaged_flow: bool
+    """Whether `value` is the bulk velocity."""
+    log: bool = True
+    """Report the driving force with each step."""
+
+
+class FlowRateForce:
+    def __init__(
+        self, settings: FlowRateSettings, flow: Flow, pressure_solver: LinearSolver, velocity_solver: LinearSolver
+    ) -> None:
+        self._flow, self._axis = flow, settings.direction - 1
+        self._pressure_solver, self._velocity_solver = pressure_solver, velocity_solver
+        space = flow.space
+        along = space.geometry.coordinates[self._axis]
+        length = space.comm.max(along.max(initial=-np.inf)) - space.comm.min(along.min(initial=np.inf))
+        #: The integral of u_d that is wanted.
+        self._target = settings.value * (space.volume if settings.use_averaged_flow else length)
+        self._velocity, self._pressure = space.zeros(3), space.zeros()
+        self._solved_for: tuple[float, float] | None = None
+        self._response, self._reports = 0.0, settings.log
+        self._solve_pressure()
+
+    def adjust(self, viscosity: float, inertia: float) -> float | None:
+        """Correct the flow after a solve with (viscosity A + inertia B); return the force."""
+        flow, space = self._flow, self._flow.space
+        if (viscosity, inertia) != self._solved_for:
+            self._solved_for = viscosity, inertia
+            self._solve_velocity(viscosity, inertia)
+        force = (self._target - space.integral(flow.velocity[self._axis])) / self._response
+        space.backend.combine(flow.velocity, force, self._velocity, 1.0, flow.velocity)
+        space.backend.combine(flow.pressure, force, self._pressure, 1.0, flow.pressure)
+        return force if self._reports else None
+
+    def _solve_pressure(self) -> None:
+        """lap p0 = div e_d."""
+        space = self._flow.space
+        with space.borrow(self._velocity) as force, space.borrow(self._pressure) as rhs:
+            force.fill(0)
+            force[self._axis].fill(1)
+            space.backend.divergence(rhs, force, space.metrics)
+            self._pressure_solver.solve(self._pressure, rhs, 1.0, 0.0)
+            space.backend.gradient(force, self._pressure, space.metrics)
+            held_back = space.comm.sum(float(force[self._axis].sum())) / space.volume
+        if held_back > 0.999:
+            raise on_all_ranks(
+                InputError(
+                    f"fluid.flow_rate_force.direction is {self._axis + 1}, but the domain is closed "
+                    f"along {'xyz'[self._axis]}. Name its periodic direction: 1, 2 or 3 for x, y or z."
+                )
+            )
+
+    def _solve_velocity(self, viscosity: float, inertia: float) -> None:
+        """(viscosity A + inertia B) u0 = B (e_d - grad p0)."""
+        space = self._flow.space
+        with space.borrow(self._velocity) as rhs:
+            space.backend.gradient(rhs, self._pressure, space.metrics, -1.0)
+            space.backend.combine(rhs[self._axis], 1.0, rhs[self._axis], 1.0, space.mass)
+            self._velocity.fill(0)
+            self._velocity_solver.solve(self._velocity, rhs, viscosity, inertia)
+        self._response = space.integral(self._velocity[self._axis])

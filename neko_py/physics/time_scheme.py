@@ -1,0 +1,35 @@
+"""BDFk/EXTk coefficients for steps of any size.
+
+    du/dt ~ (b0 u^{n+1} - sum_j b_j u^{n-j}) / dt,      N^{n+1} ~ sum_j a_j N^{n-j}
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Coefficients(NamedTuple):
+    b0: float
+    b: tuple[float, ...]
+    a: tuple[float, ...]
+
+
+def coefficients(order: int, steps: Sequence[float]) -> Coefficients:
+    """`steps` are the sizes of this step and of those before it, as far as there is a history."""
+    ages = [age / steps[0] for age in itertools.accumulate(steps[:3])]
+    a = _extrapolation(ages[:order])
+    # The derivative at 0 of the Lagrange polynomial through 0 and the ages is -a_j / age_j.
+    b = [weight / age for weight, age in zip(a, ages, strict=False)]
+    if order == 2:
+        # Neko's blend is of second order like EXT2, and is stable on the imaginary axis like EXT3.
+        a = [(two + 2 * three) / 3 for two, three in zip(a, _extrapolation(ages), strict=True)]
+    return Coefficients(sum(b), (*b, 0.0, 0.0)[:3], tuple(a))
+
+
+def _extrapolation(ages: Sequence[float]) -> list[float]:
+    """The Lagrange polynomials through the ages, at age 0; zeros make up three."""
+    weights = [math.prod(other / (other - age) for other in ages if other != age) for age in ages]
+    return [*weights, 0.0, 0.0][:3]

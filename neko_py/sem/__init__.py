@@ -1,0 +1,1 @@
+"""The spectral-element discretisation: basis, geometry, numbering and assembly."""

@@ -1,0 +1,161 @@
+"""The map from the reference element: its Jacobian J and cofactors C[a, i] = J dr_a/dx_i."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from numpy.typing import DTypeLike
+
+from neko_py.backends import Backend
+from neko_py.backends.operands import AFFINE_WIDTH, ElementFactors
+from neko_py.errors import InputError
+from neko_py.mesh.mesh import Mesh
+from neko_py.mesh.shapes import chunks
+from neko_py.sem import basis
+
+#: Gives some factors, stacked on a first axis, from the cofactors and the Jacobian.
+Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+#: An element is affine if it is so to round-off: this fraction of its largest coordinate.
+AFFINE_TOLERANCE = 2e-15
+
+
+def cofactors(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """C and J from tangents[a, i] = dx_i/dr_a."""
+    result = np.empty_like(tangents)
+    for a, i in np.ndindex(3, 3):
+        first, second, j, k = tangents[(a + 1) % 3], tangents[(a + 2) % 3], (i + 1) % 3, (i + 2) % 3
+        result[a, i] = first[j] * second[k] - first[k] * second[j]
+    return result, (result[0] * tangents[0]).sum(axis=0)
+
+
+def tangents(coordinates: np.ndarray) -> np.ndarray:
+    """dx_i/dr_a at [a, i], for coordinates[i, element, t, s, r]."""
+    derivative = basis.derivative_matrix(coordinates.shape[-1])
+    centred = coordinates - coordinates[..., :1, :1, :1]  # keeps digits far from the origin
+    return np.stack([basis.apply_along(derivative, centred, a) for a in range(3)])
+
+
+def stiffness_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """J grad r_a . grad r_b for ab = rr, ss, tt, rs, rt, st; then J."""
+    # A curved element can fold when a multigrid level describes it at a lower order.
+    jacobian = np.maximum(np.abs(jacobian), 1e-300)
+    pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+    return np.stack([*((c[a] * c[b]).sum(axis=0) / jacobian for a, b in pairs), jacobian])
+
+
+def metric_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    return np.concatenate([*c, jacobian[None]])
+
+
+class Geometry:
+    """This rank's elements as polynomials of n points a side, on the host."""
+
+    def __init__(self, coordinates: np.ndarray) -> None:
+        self.count, self.n = coordinates.shape[1], coordinates.shape[-1]
+        origin = coordinates[..., 0, 0, 0]
+        ends = coordinates[..., 0, 0, -1], coordinates[..., 0, -1, 0], coordinates[..., -1, 0, 0]
+        edges = (np.stack(ends) - origin)[..., None, None, None]
+        along = (1 + basis.gll(self.n)[0]) / 2
+        self.affine = np.zeros(self.count, bool)
+        for chunk in chunks(self.count, self.n):
+            x, (r, s, t) = coordinates[:, chunk], edges[:, :, chunk]
+            misfit = x - (x[..., :1, :1, :1] + r * along + s * along[:, None] + t * along[:, None, None])
+            misfit, size = (np.abs(values).max(axis=(0, 2, 3, 4)) for values in (misfit, x))
+            self.affine[chunk] = misfit <= AFFINE_TOLERANCE * size
+        self._affine_tangents = edges[:, :, self.affine] / 2
+        #: (3, E, n, n, n).
+        self.coordinates = coordinates
+
+    def coordinates_of(self, elements: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of a list of elements, small enough for the cache, with their positions."""
+        for chunk in chunks(len(elements), self.n):
+            yield chunk, self.coordinates[:, elements[chunk]]
+
+    def evaluate(self, formula: Formula, n: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield some elements at a time, with their factors on n points a side.
+
+        The affine elements come first, each with a single point.
+        """
+        yield np.flatnonzero(self.affine), formula(*cofactors(self._affine_tangents))
+        others = np.flatnonzero(~self.affine)
+        for chunk, coordinates in self.coordinates_of(others):
+            coordinates = basis.resample(coordinates, n or self.n)
+            yield others[chunk], formula(*cofactors(tangents(coordinates)))
+
+    def field(self, formula: Formula) -> np.ndarray:
+        """One factor at every point."""
+        values = np.empty((self.count, self.n, self.n, self.n))
+        for elements, part in self.evaluate(formula):
+            values[elements] = part
+        return values
+
+    def stiffness(self, backend: Backend, n: int, dtype: DTypeLike = np.float64) -> ElementFactors:
+        matrices = basis.with_transposes(basis.derivative_matrix(n))
+        return self._table(backend, self.evaluate(stiffness_factors, n), n, matrices, dtype)
+
+    def metrics(self, backend: Backend) -> ElementFactors:
+        matrices = basis.with_transposes(basis.derivative_matrix(self.n))
+        return self._table(backend, self.evaluate(metric_factors), self.n, matrices)
+
+    def dealiasing(self, backend: Backend, m: int) -> ElementFactors:
+        """The cofactors interpolated to m Gauss points, and the matrices to that grid and back."""
+        points, weights = leggauss(m)
+        up = basis.interpolation_matrix(basis.gll(self.n)[0], points)
+        matrices = basis.with_transposes(up, up @ basis.derivative_matrix(self.n), up.T * weights)
+
+        def on_fine_grid(c: np.ndarray, _: np.ndarray) -> np.ndarray:
+            factors = np.concatenate(list(c))
+            return factors if c.shape[-1] == 1 else basis.apply_to_cube(up, factors)
+
+        return self._table(backend, self.evaluate(on_fine_grid), m, matrices)
+
+    def _table(
+        self,
+        backend: Backend,
+        parts: Iterator[tuple[np.ndarray, np.ndarray]],
+        n: int,
+        matrices: np.ndarray,
+        dtype: DTypeLike = np.float64,
+    ) -> ElementFactors:
+        affine, factors = next(parts)
+        quantities, stride = len(factors), -(-(n**3) // AFFINE_WIDTH) * AFFINE_WIDTH
+        # Equal affine elements share one entry.
+        distinct, kinds = np.unique(factors.reshape(quantities, -1).T, axis=0, return_inverse=True)
+        layout = np.empty((self.count, 3), np.int64)
+        layout[affine] = np.outer(kinds, [quantities * AFFINE_WIDTH, 0, 0]) + [0, AFFINE_WIDTH, 0]
+        end = distinct.size * AFFINE_WIDTH
+        values = backend.zeros(end + (self.count - len(affine)) * quantities * stride, dtype)
+        backend.upload(values[:end], distinct.repeat(AFFINE_WIDTH))
+        for elements, factors in parts:
+            block = np.zeros((len(elements), quantities, stride), dtype)
+            block[..., : n**3] = factors.reshape(quantities, len(elements), -1).swapaxes(0, 1)
+            layout[elements] = np.outer(np.arange(len(elements)), [block[0].size, 0, 0]) + [end, stride, 1]
+            backend.upload(values[end : end + block.size], block.ravel())
+            end += block.size
+        small = (backend.to_device(array, dtype) for array in (matrices, basis.cube_weights(n)))
+        return ElementFactors(n, next(small), next(small), values, backend.to_device(layout))
+
+
+def check_elements(mesh: Mesh, order: int) -> Geometry:
+    """The geometry at this order, or an InputError on all ranks for an element that is inverted."""
+    with mesh.comm.agree(), np.errstate(all="ignore"):
+        if 3 * mesh.count * (order + 1) ** 3 >= 2**31:
+            raise InputError(
+                f"{mesh.name}: {mesh.count} elements of order {order} are too many for one rank. "
+                "Use more ranks."
+            )
+        geometry = Geometry(mesh.coordinates(basis.gll(order + 1)[0]))
+        for elements, jacobian in geometry.evaluate(lambda _, jacobian: jacobian):
+            least, most = jacobian.min(axis=(1, 2, 3)), jacobian.max(axis=(1, 2, 3))
+            faulty = ~(least > 1e-12 * most)
+            if faulty.any():
+                first = faulty.argmax()
+                raise InputError(
+                    f"{mesh.name}: {mesh.describe(elements[first])} is inverted or flat: its "
+                    f"Jacobian falls to {least[first]:.3g}. Check the order of its vertices, and "
+                    "any curved edge or mapping."
+                )
+    return geometry

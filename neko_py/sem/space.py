@@ -1,0 +1,114 @@
+"""The continuous polynomials of one order on a mesh, and what can be done with their fields."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from neko_py.backends import Backend
+from neko_py.backends.operands import Array, ElementFactors
+from neko_py.mesh.mesh import Mesh
+from neko_py.sem import basis
+from neko_py.sem.gather_scatter import GatherScatter
+from neko_py.sem.geometry import check_elements
+from neko_py.sem.sharing import Sharing
+from neko_py.sem.surface import Surface
+
+
+class Space:
+    """A field is a device array of `shape`, and a vector field has a first axis of 3.
+
+    Whatever takes a field's worth of memory is built at first use, and is collective then.
+    """
+
+    def __init__(self, mesh: Mesh, order: int, backend: Backend) -> None:
+        self.mesh, self.comm, self.backend, self.xp = mesh, mesh.comm, backend, backend.xp
+        self.order, self.n = order, order + 1
+        self.shape = (mesh.count, self.n, self.n, self.n)
+        self.size = mesh.count * self.n**3
+        self.global_points = mesh.global_count * self.n**3
+        self.geometry = check_elements(mesh, order)
+        self.sharing = Sharing.of_elements(mesh, self.n)
+        #: `assemble(field)` sums over the copies of each node, in place.
+        self.assemble = GatherScatter(backend, self.sharing)
+        #: 1 at one copy of each node, so that inner products count each node once.
+        self.owner = backend.to_device(self.sharing.owner())
+        self.global_nodes = int(self.comm.sum(int(self.sharing.owner().sum())))
+        mass = self._host_mass()
+        self.volume = float(self.comm.sum(mass.sum()))
+        #: The inverse of the assembled mass matrix.
+        self.inverse_mass = backend.to_device(mass)
+        self.assemble(self.inverse_mass)
+        self.xp.reciprocal(self.inverse_mass, out=self.inverse_mass)
+        self._spare: dict[Any, list[Array]] = defaultdict(list)
+        self._sum = backend.zeros(1)
+
+    def zeros(self, components: int = 0, dtype: DTypeLike = np.float64) -> Array:
+        return self.backend.zeros((components, *self.shape) if components else self.shape, dtype)
+
+    @contextmanager
+    def borrow(self, like: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
+        """A work array of the shape of `like`, holding anything, so that steps allocate nothing."""
+        spare = self._spare[like.shape, np.dtype(dtype)]
+        array = spare.pop() if spare else self.backend.zeros(like.shape, dtype)
+        try:
+            yield array
+        finally:
+            spare.append(array)
+
+    def host_coordinates(self) -> np.ndarray:
+        return self.geometry.coordinates.copy()
+
+    def _host_mass(self) -> np.ndarray:
+        return self.geometry.field(lambda _, jacobian: jacobian) * basis.cube_weights(self.n)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        return self.backend.to_device(self.geometry.coordinates)
+
+    @cached_property
+    def mass(self) -> Array:
+        """The mass matrix of single elements."""
+        return self.backend.to_device(self._host_mass())
+
+    @cached_property
+    def stiffness(self) -> ElementFactors:
+        return self.geometry.stiffness(self.backend, self.n)
+
+    @cached_property
+    def metrics(self) -> ElementFactors:
+        return self.geometry.metrics(self.backend)
+
+    def surface(self, facets: np.ndarray) -> Surface:
+        """The facets that an (E, 6) array of flags chooses."""
+        return Surface(self.backend, self.geometry, facets)
+
+    def average(self, field: Array) -> None:
+        """Give the copies of each node their mean."""
+        self.assemble(field)
+        field /= self.backend.to_device(self.sharing.multiplicity().reshape(self.shape))
+
+    def integral(self, field: Array) -> float:
+        self.backend.dots(self._sum, self.mass[None], 1, self.xp.ascontiguousarray(field))
+        return float(self.backend.total(self._sum)[0])
+
+    def gradient(self, field: Array) -> Array:
+        """The gradient within each element."""
+        out = self.zeros(3)
+        self.backend.gradient(out, self.xp.ascontiguousarray(field), self.metrics)
+        out /= self.mass
+        return out
+
+    def curl(self, vector: Array, out: Array = None) -> Array:
+        """The curl, made continuous by a mass-weighted mean."""
+        out = self.zeros(3) if out is None else out
+        self.backend.curl(out, vector, self.metrics)
+        self.assemble(out)
+        self.backend.combine(out, 1.0, out, weight=self.inverse_mass)
+        return out

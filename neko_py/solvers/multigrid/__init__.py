@@ -1,0 +1,1 @@
+"""Multigrid: Schwarz smoothing on falling polynomial orders, then aggregation of the vertices."""

@@ -1,0 +1,100 @@
+"""Solvers of a split sparse matrix on the device: an algebraic V-cycle, down to a dense inverse."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from neko_py.backends import Backend
+from neko_py.backends.operands import Array
+from neko_py.sem.gather_scatter import GatherScatter
+from neko_py.solvers.multigrid.aggregation import coarsen
+from neko_py.solvers.multigrid.chebyshev import smoothing_steps
+from neko_py.solvers.multigrid.matrices import SplitMatrix, on_device
+import os
+#: Up to this many unknowns, a product with the inverse is cheaper than a further level.
+DENSE_LIMIT = int(os.environ.get("DENSE",1000))
+#: Up to this many, every rank solves the whole problem, for one reduction and no other message.
+REPLICATED_LIMIT = 8192
+
+
+class AlgebraicSolver(Protocol):
+    def solve(self, x: Array, b: Array) -> None:
+        """x = an approximate solution, where b holds this rank's terms of the right-hand side."""
+
+
+def algebraic_solver(backend: Backend, matrix: SplitMatrix, degree: int = int(os.environ.get("DEG",2))) -> AlgebraicSolver:
+    # Aggregates do not span ranks, so there must be several unknowns a rank to form them from.
+    if matrix.comm.size > 1 and matrix.size <= max(REPLICATED_LIMIT, 4 * matrix.comm.size):
+        whole = matrix.gathered()
+        return Replicated(backend, matrix.ids, whole.ids, algebraic_solver(backend, whole, degree))
+    if matrix.size <= DENSE_LIMIT:
+        return DenseInverse(backend, matrix)
+    return AggregationLevel(backend, matrix, degree)
+
+
+class DenseInverse:
+    def __init__(self, backend: Backend, matrix: SplitMatrix) -> None:
+        # Adding a constant to every entry lifts the null space and changes nothing else.
+        dense = matrix.local.toarray() + matrix.null_scale / max(matrix.size, 1)
+        dense[np.diag_indices_from(dense)] *= 1 + 1e-12  # a mesh may be in several pieces
+        self._backend, self._inverse = backend, backend.to_device(np.linalg.inv(dense), np.float32)
+
+    def solve(self, x: Array, b: Array) -> None:
+        self._backend.dense_product(x, self._inverse, b)
+
+
+class Replicated:
+    def __init__(self, backend: Backend, ids: np.ndarray, all_ids: np.ndarray, whole: AlgebraicSolver) -> None:
+        self._backend, self._whole = backend, whole
+        entries = np.ones(len(ids)), (np.arange(len(ids)), np.searchsorted(all_ids, ids))
+        pick = sparse.csr_array(entries, (len(ids), len(all_ids)))
+        self._pick, self._place = on_device(backend, pick), on_device(backend, pick.T)
+        self._x, self._b = backend.zeros((2, len(all_ids)))
+
+    def solve(self, x: Array, b: Array) -> None:
+        self._backend.sparse_product(self._b, self._place, b)
+        self._backend.sum_over_ranks(self._b)
+        self._whole.solve(self._x, self._b)
+        self._backend.sparse_product(x, self._pick, self._x)
+
+
+class AggregationLevel:
+    """Chebyshev smoothing before and after a correction from the aggregates."""
+
+    def __init__(self, backend: Backend, matrix: SplitMatrix, degree: int) -> None:
+        self._backend = backend
+        self._matrix, self._assemble = on_device(backend, matrix.local), GatherScatter(backend, matrix.sharing)
+        self._inverse_diagonal = backend.to_device(matrix.inverse_diagonal)
+        self._steps = smoothing_steps(degree, matrix.jacobi_radius)
+        self._r, self._d = backend.zeros((2, len(matrix.ids)))
+        prolongation, coarse = coarsen(matrix)
+        self._up, self._down = on_device(backend, prolongation), on_device(backend, prolongation.T)
+        self._coarse_x, self._coarse_b = backend.zeros((2, len(coarse.ids)))
+        # Without strong links nothing coarsens, and smoothing alone is a good solver.
+        stalled = coarse.size > 0.9 * matrix.size
+        self._coarse = None if stalled else algebraic_solver(backend, coarse, degree)
+
+    def solve(self, x: Array, b: Array) -> None:
+        backend = self._backend
+        self._smooth(x, b, from_zero=True)
+        if self._coarse:
+            backend.sparse_product(self._r, self._matrix, x, -1.0, base=b)
+            backend.sparse_product(self._coarse_b, self._down, self._r)
+            self._coarse.solve(self._coarse_x, self._coarse_b)
+            backend.sparse_product(x, self._up, self._coarse_x, base=x)
+        self._smooth(x, b, from_zero=False)
+
+    def _smooth(self, x: Array, b: Array, from_zero: bool) -> None:
+        backend, r, d = self._backend, self._r, self._d
+        for old, new in self._steps:
+            if from_zero:
+                backend.combine(r, 1.0, b)
+            else:
+                backend.sparse_product(r, self._matrix, x, -1.0, base=b)
+            self._assemble(r)
+            backend.combine(d, new, r, old, d if old else None, weight=self._inverse_diagonal)
+            backend.combine(x, 1.0, d, 1.0, None if from_zero else x)
+            from_zero = False

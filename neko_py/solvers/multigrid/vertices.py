@@ -1,0 +1,84 @@
+"""The coarse problem: the operator restricted to trilinear functions, one unknown a vertex."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from neko_py.backends.operands import Array
+from neko_py.sem import basis
+from neko_py.sem.geometry import Geometry, stiffness_factors
+from neko_py.sem.numbering import number_nodes
+from neko_py.sem.sharing import Sharing
+from neko_py.sem.space import Space
+from neko_py.solvers.multigrid.algebraic import AlgebraicSolver, algebraic_solver
+from neko_py.solvers.multigrid.matrices import SplitMatrix, on_device
+from neko_py.solvers.system import fixed_points
+
+
+def _element_matrices(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """The (E, 64) entries of the stiffness and mass matrices, by the fine grid's quadrature."""
+    n = geometry.n
+    hats = basis.resample(np.eye(8).reshape(8, 2, 2, 2), n)
+    slopes = [basis.apply_along(basis.derivative_matrix(n), hats, a) for a in range(3)]
+    pairs = [(slopes[a], slopes[b]) for a, b in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
+    terms = np.stack([left[:, None] * right for left, right in (*pairs, (hats, hats))])
+    terms[3:6] += terms[3:6].swapaxes(1, 2).copy()
+    terms = (terms * basis.cube_weights(n)).reshape(7, 64, n**3).swapaxes(1, 2)
+    stiffness, mass = np.empty((2, geometry.count, 64))
+    for elements, factors in geometry.evaluate(stiffness_factors):
+        rule = terms if factors.shape[-1] == n else terms.sum(axis=1, keepdims=True)
+        parts = factors.reshape(7, len(elements), rule.shape[1]) @ rule
+        stiffness[elements], mass[elements] = parts[:6].sum(axis=0), parts[6]
+    return stiffness, mass
+
+
+class VertexProblem:
+    """Fields here have 2 points a side. Vertices with a fixed value are left out of the problem."""
+
+    def __init__(self, space: Space, fixed_facets: np.ndarray) -> None:
+        self._space, self._backend = space, space.backend
+        sharing = Sharing.of_elements(space.mesh, 2)
+        free = np.flatnonzero(~fixed_points(sharing, fixed_facets, 2))
+        self._is_free = not space.comm.any(len(free) < sharing.size)
+        self._ids, unknowns = np.unique(number_nodes(space.mesh, 2).ravel()[free], return_inverse=True)
+        spread = sparse.csr_array((np.ones(len(free)), (free, unknowns)), (sharing.size, len(self._ids)))
+        self._spread, self._collect = on_device(self._backend, spread), on_device(self._backend, spread.T)
+        self._shares = self._backend.to_device(1 / sharing.multiplicity())
+        self._x, self._b = self._backend.zeros((2, len(self._ids)))
+
+        def assembled(entries: np.ndarray) -> sparse.csr_array:
+            count = len(entries)
+            blocks = entries.reshape(-1, 8, 8), np.arange(count), np.arange(count + 1)
+            return spread.T @ sparse.bsr_array(blocks, (8 * count, 8 * count)).tocsr() @ spread
+
+        stiffness, mass = _element_matrices(space.geometry)
+        self._scale = space.comm.sum(stiffness[:, 0].sum()) / space.mesh.global_count
+        self._stiffness, self._mass = assembled(stiffness), assembled(mass)
+        self._shift: float | None = None
+        self._solver: AlgebraicSolver
+
+    def update(self, shift: float) -> None:
+        # To the nearest power of two, so that a variable time step seldom calls for a new set-up.
+        shift = 2.0 ** round(math.log2(shift)) if shift else 0.0
+        if shift != self._shift:
+            self._shift = shift
+            null_scale = self._scale if self._is_free and not shift else 0.0
+            entries = (self._stiffness + shift * self._mass).tocsr()
+            matrix = SplitMatrix(self._space.comm, entries, self._ids, null_scale)
+            self._solver = algebraic_solver(self._backend, matrix)
+
+    def solve(self, z: Array, r: Array) -> None:
+        """Solve for the residuals r of single elements."""
+        self._backend.sparse_product(self._b, self._collect, r)
+        self._solver.solve(self._x, self._b)
+        self._backend.sparse_product(z, self._spread, self._x)
+
+    def solve_assembled(self, z: Array, r: Array, scale: float) -> None:
+        """The whole cycle of a space of order 1."""
+        self._backend.combine(z, scale, r, weight=self._shares)
+        self.solve(z, z)
+        self._backend.combine(z, 1.0, z, weight=self._shares)
+        self._space.assemble(z)

@@ -1,0 +1,88 @@
+"""A first guess from earlier solutions (Fischer, Comput. Methods Appl. Mech. Eng. 163, 1998).
+
+The guess X c is the best in the energy norm: (X' A X) c = X' r. The latest solutions X are kept
+as they are, in single precision, with their small Gram matrix X' A X. That takes two passes over
+X a step, and a quarter of the memory of an orthogonal basis stored beside A X.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.solvers.system import System
+
+#: Directions in which the scaled Gram matrix is weaker than this are round-off.
+CUTOFF = 1e-13
+
+
+class Projection:
+    def __init__(self, system: System, size: int) -> None:
+        self._system, self._backend, self._size = system, system.backend, size
+        self._solutions = self._backend.zeros((size, *system.shape), np.float32)
+        self._sums = self._backend.zeros(2 * size)
+        #: For the operator divided by h1. The newest solution's row is filled by `guess`.
+        self._gram = np.zeros((size, size))
+        self._shift = 0.0
+        self._added = 0
+
+    def clear(self) -> None:
+        self._added = 0
+
+    def guess(self, guess: Array, residual: Array) -> None:
+        """Fill `guess`, and take its effect from the residuals of single elements."""
+        system, backend = self._system, self._backend
+        if system.h2 / system.h1 != self._shift:
+            self._shift, self._added = system.h2 / system.h1, 0
+        count, newest = min(self._added, self._size), (self._added - 1) % self._size
+        if not count:
+            guess.fill(0)
+            return
+        # The solutions are continuous, so their products need no assembly.
+        backend.helmholtz(guess, self._solutions[newest], system.space.stiffness, 1.0, self._shift)
+        backend.dots(self._sums, self._solutions, count, residual, guess)
+        with_residual, with_newest = backend.total(self._sums[: 2 * count]).reshape(2, count)
+        self._gram[newest, :count] = self._gram[:count, newest] = with_newest
+        weights = _least_squares(self._gram[:count, :count], with_residual / system.h1)
+        backend.upload(self._sums[:count], weights)
+        backend.add_rows(guess, self._solutions, count, self._sums)
+        system.subtract_from(residual, guess)
+
+    def add(self, solution: Array) -> None:
+        """Put a solution in the place of the oldest."""
+        self._backend.combine(self._solutions[self._added % self._size], 1.0, solution)
+        self._added += 1
+
+    def state(self, prefix: str) -> tuple[dict[str, Array], dict[str, Any]]:
+        values = {"size": self._size, "added": self._added, "shift": self._shift}
+        return self._fields(prefix), values | {"gram": self._gram.tolist()}
+
+    def restore(self, prefix: str, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
+        """A space of another size starts empty."""
+        if values["size"] == self._size:
+            self._added, self._shift, self._gram = values["added"], values["shift"], np.array(values["gram"])
+            for name, target in self._fields(prefix).items():
+                self._backend.upload(target, fields[name])
+
+    def _fields(self, prefix: str) -> dict[str, Array]:
+        system = self._system
+        stored = self._solutions.reshape(self._size, system.components, *system.space.shape)
+        return {
+            f"{prefix}_{j}_{c}": stored[j, c]
+            for j in range(min(self._added, self._size))
+            for c in range(system.components)
+        }
+
+
+def _least_squares(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
+    if not (np.isfinite(gram).all() and np.isfinite(products).all()):
+        return np.zeros(len(gram))
+    lengths = np.diag(gram)
+    scale = np.divide(1, np.sqrt(np.abs(lengths)), np.zeros(len(gram)), where=lengths > 0)
+    strengths, directions = np.linalg.eigh(scale[:, None] * gram * scale)
+    kept = strengths > CUTOFF * len(gram)
+    directions = scale[:, None] * directions[:, kept]
+    return directions @ (products @ directions / strengths[kept])

@@ -1,0 +1,76 @@
+"""What the Krylov methods and the preconditioners have in common, and their registries."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AliasChoices, Field
+
+from neko_py.backends.operands import Array
+from neko_py.case.settings import PositiveReal, Registry, Typed
+from neko_py.solvers.convergence import Convergence
+from neko_py.solvers.system import System
+
+
+class Preconditioner(ABC):
+    """An approximate inverse M of a system."""
+
+    #: The type of the result.
+    dtype: Any = np.float64
+    #: Whether M only multiplies by `diagonal`, which a method may then do in its own kernels.
+    is_diagonal = False
+    diagonal: Array = None
+
+    @abstractmethod
+    def update(self) -> None:
+        """Follow a change of the system's h1 and h2."""
+
+    @abstractmethod
+    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
+        """z = scale M r. A `scale` near 1 / |r| keeps single precision within its range."""
+
+
+class PreconditionerSettings(Typed):
+    @abstractmethod
+    def build(self, system: System) -> Preconditioner: ...
+
+
+preconditioners: Registry[PreconditionerSettings] = Registry("preconditioner", ["phmg"])
+
+
+class KrylovMethod(ABC):
+    def __init__(self, system: System, preconditioner: Preconditioner) -> None:
+        self.system, self.preconditioner = system, preconditioner
+        self.space, self.backend = system.space, system.backend
+
+    @abstractmethod
+    def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
+        """Add to x the solution for the assembled residual r, which is overwritten."""
+
+
+class SolverSettings(Typed):
+    """A Krylov method with its preconditioner."""
+
+    preconditioner: Annotated[PreconditionerSettings, preconditioners]
+    """The preconditioner, as an object or just its type."""
+    absolute_tolerance: PositiveReal
+    """Limit on sqrt(sum of r^2 / volume), with r the assembled weak residual."""
+    max_iterations: int = Field(800, gt=0, validation_alias=AliasChoices("max_iterations", "maxiter"))
+    """The solve gives up after this many iterations."""
+    projection_space_size: int = Field(0, ge=0, le=100)
+    """How many earlier solutions the first guess is built from."""
+    projection_hold_steps: int = Field(5, ge=0)
+    """Steps without projection at the start and after each change of the time step."""
+    monitor: bool = False
+    """Log the residual of every iteration."""
+
+    @abstractmethod
+    def build(self, system: System, preconditioner: Preconditioner) -> KrylovMethod: ...
+
+
+krylov_methods: Registry[SolverSettings] = Registry(
+    "solver",
+    ["pipecg", "cacg", "bicgstab", "cheby", "coupled_cg", "cpldcg", "fused_cg", "fusedcg", "fused_coupled_cg", "fcpldcg"],
+)

@@ -1,0 +1,90 @@
+"""One equation's solver: projection, Krylov method and preconditioner together."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.errors import DivergenceError, on_all_ranks
+from neko_py.sem.space import Space
+from neko_py.solvers.convergence import Convergence, SolveResult
+from neko_py.solvers.projection import Projection
+from neko_py.solvers.settings import SolverSettings
+from neko_py.solvers.system import System
+
+log = logging.getLogger(__name__)
+
+
+class LinearSolver:
+    """Solves (h1 A + h2 B) x = b, keeping the values of x on the fixed facets."""
+
+    def __init__(
+        self, name: str, space: Space, fixed_facets: np.ndarray, settings: SolverSettings,
+        strict: bool = False,
+    ) -> None:  # fmt: skip
+        self.name, self.settings, self._strict = name, settings, strict
+        self.system = System(space, fixed_facets)
+        self._preconditioner = settings.preconditioner.build(self.system)
+        self._method = settings.build(self.system, self._preconditioner)
+        size = settings.projection_space_size
+        self.projection = Projection(self.system, size) if size else None
+        self._prepared_for: tuple[float, float] | None = None
+        self._failures = 0
+
+    def solve(
+        self, x: Array, b: Array, h1: float, h2: float, *, steps_at_this_dt: int | None = None,
+        reduction: float = 1.0,
+    ) -> SolveResult:  # fmt: skip
+        """Improve the guess in x. b holds the integrals over single elements, and is overwritten.
+
+        Without `steps_at_this_dt` the solve stands alone, and leaves the projection untouched.
+        """
+        system, settings, projection = self.system, self.settings, self.projection
+        if (h1, h2) != self._prepared_for:
+            system.h1, system.h2 = self._prepared_for = h1, h2
+            self._preconditioner.update()
+        if steps_at_this_dt is None:
+            projection = None
+        elif projection and steps_at_this_dt <= max(settings.projection_hold_steps, 1):
+            projection.clear()
+            projection = projection if steps_at_this_dt > settings.projection_hold_steps else None
+        convergence = Convergence(
+            settings.absolute_tolerance, settings.max_iterations, system.space.volume, reduction,
+            self.name if settings.monitor else "",
+        )  # fmt: skip
+
+        system.subtract_from(b, x)
+        if system.singular:  # only a right-hand side of zero sum has a solution
+            system.remove_mean(b)
+        if projection:
+            with system.space.borrow(x) as increment:
+                projection.guess(increment, b)
+                system.assemble(b)
+                self._method.solve(increment, b, convergence)
+                projection.add(increment)
+                system.backend.combine(x, 1.0, x, 1.0, increment)
+        else:
+            system.assemble(b)
+            self._method.solve(x, b, convergence)
+        if system.singular:
+            system.remove_mean(x)
+        self._judge(convergence.result)
+        return convergence.result
+
+    def _judge(self, result: SolveResult) -> None:
+        if not math.isfinite(result.final_residual):
+            raise on_all_ranks(DivergenceError(f"the {self.name} residual is no longer finite"))
+        if result.converged:
+            return
+        message = (
+            f"the {self.name} solver stopped after {result.iterations} iterations at a residual of "
+            f"{result.final_residual:.3g}, above its tolerance of {self.settings.absolute_tolerance:.3g}"
+        )
+        if self._strict:
+            raise on_all_ranks(DivergenceError(message))
+        self._failures += 1
+        if math.log10(self._failures).is_integer():
+            log.warning(f"{message} ({self._failures} so far). Raise max_iterations or the tolerance.")
