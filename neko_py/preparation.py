@@ -86,6 +86,13 @@ class Preparation:
         checkpoint = read_checkpoint(path, mesh)
         if not {"clock", "fluid", "last_step"} <= checkpoint.values.keys():
             raise on_all_ranks(InputError(f"Checkpoint {path}: it holds no state of a run."))
+        order = self.settings.numerics.polynomial_order
+        if checkpoint.n != order + 1:
+            message = (
+                f"Checkpoint {path}: its polynomial order is {checkpoint.n - 1}, but the case has "
+                f'{order}. To change the order, start from a field file: initial condition "field".'
+            )
+            raise on_all_ranks(InputError(message))
         return checkpoint
 
     def output_folder(self) -> OutputFolder:

@@ -21,6 +21,8 @@ OptionalPath = Annotated[
     BeforeValidator(lambda name: None if isinstance(name, str) and not name.strip() else name),
 ]
 
+AnyComponent = Annotated[ComponentSettings, simulation_components]
+
 #: `no_defaults` passes over these, so that a case which satisfies Neko need not name our keys.
 KEYS_BEYOND_NEKO = {"checkpoint_projection", "allow_unset_zones", "output_mesh_in_all_files"}
 
@@ -62,7 +64,7 @@ class CaseSettings(OutputKeys, UserFileKey):
     """The discretisation in space and time."""
     fluid: FluidWithOutput
     """The fluid: its properties, conditions, solvers and field files."""
-    simulation_components: tuple[Annotated[ComponentSettings, simulation_components], ...] = ()
+    simulation_components: tuple[AnyComponent, ...] = ()
     """What is measured or derived as the run goes."""
     restart_file: OptionalPath = None
     """A checkpoint of neko_py to continue from."""

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from neko_py import launch
 from neko_py.backends import select_backend
-from neko_py.components import Flow
+from neko_py.components import RunView
 from neko_py.components.outputs import Outputs
 from neko_py.components.stability import StabilityWatch
 from neko_py.components.time_limit import TimeLimit, seconds_in
@@ -79,9 +79,9 @@ class Simulation:
             space, settings.fluid, settings.numerics, self.clock, self._hooks
         )
         arrays.update(zip("uvw", fluid.velocity, strict=True), p=fluid.pressure)
-        flow, case_json = Flow(space, fluid, self.clock, arrays), preparation.case.to_json()
+        run, case_json = RunView(space, fluid, self.clock, arrays), preparation.case.to_json()
         components = settings.components()
-        self._outputs = Outputs(settings, settings.fluid, components, flow, folder, case_json)
+        self._outputs = Outputs(settings, settings.fluid, components, run, folder, case_json)
         if checkpoint and settings.restart_file:
             self._restore(checkpoint, settings.restart_file)
         else:

@@ -1,6 +1,11 @@
 """What observes a run: its output files, its safeguards and the simulation components."""
 
 from neko_py.components import curl, force_torque, kinetic_energy  # noqa: F401 (they register)
-from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
 
-__all__ = ["Component", "ComponentSettings", "Flow", "simulation_components"]
+__all__ = ["Component", "ComponentSettings", "RunView", "simulation_components"]

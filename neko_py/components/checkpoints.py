@@ -12,7 +12,7 @@ from neko_py.components.keys import OutputKeys
 from neko_py.errors import DivergenceError, on_all_ranks
 
 if TYPE_CHECKING:
-    from neko_py.components.component import Flow
+    from neko_py.components.component import RunView
 
 SUFFIX = ".h5"
 #: For a run that the time limit stops with no checkpoint due, and one that ends amid a blow-up.
@@ -24,8 +24,10 @@ DERIVED = "derived_"
 class Checkpoints:
     """All methods are collective."""
 
-    def __init__(self, keys: OutputKeys, folder: OutputFolder, flow: Flow, case_json: str) -> None:
-        self._keys, self._folder, self._flow, self._case_json = keys, folder, flow, case_json
+    def __init__(
+        self, keys: OutputKeys, folder: OutputFolder, run: RunView, case_json: str
+    ) -> None:
+        self._keys, self._folder, self._run, self._case_json = keys, folder, run, case_json
         self._schedule = keys.checkpoint_schedule()
         self._counters = dict.fromkeys([keys.checkpoint_filename, *RESERVED_STEMS], 0)
         self._postponed = False
@@ -41,7 +43,7 @@ class Checkpoints:
 
     def due(self, last: bool, in_doubt: bool) -> str | None:
         """The stem of the checkpoint that the step just taken calls for, if any."""
-        keys, clock = self._keys, self._flow.clock
+        keys, clock = self._keys, self._run.clock
         at_end = last and keys.output_at_end and keys.output_checkpoints
         wanted = at_end or self._postponed or self._schedule.is_due(clock)
         # A restart from the start of a blow-up would be of no use.
@@ -55,8 +57,8 @@ class Checkpoints:
         """Write the clock, the fluid, the components' fields and further `values`."""
         from neko_py.io.checkpoint import write_checkpoint
 
-        space, clock = self._flow.space, self._flow.clock
-        fields, fluid_values = self._flow.fluid.state(projection=self._keys.checkpoint_projection)
+        space, clock = self._run.space, self._run.clock
+        fields, fluid_values = self._run.fluid.state(projection=self._keys.checkpoint_projection)
         # The CFL number vouches for the velocity alone.
         if space.comm.any(not space.xp.isfinite(fields["p"]).all()):
             raise on_all_ranks(DivergenceError("the pressure is no longer finite"))

@@ -25,7 +25,7 @@ FOLLOWS_FLUID = ("global", "fluid_output")
 
 
 @dataclass(frozen=True)
-class Flow:
+class RunView:
     """What a component may look at."""
 
     space: Space
@@ -95,7 +95,7 @@ class ComponentSettings(Typed):
     def check(self, mesh: Mesh) -> None:
         """Raise an InputError, on all ranks, if the mesh does not suit."""
 
-    def build(self, flow: Flow) -> Component:
+    def build(self, run: RunView) -> Component:
         raise NotImplementedError
 
     def schedules(self, fluid_output: Schedule) -> tuple[Schedule, Schedule, Schedule]:

@@ -1,6 +1,11 @@
 """The curl of three fields; that of the velocity is the vorticity."""
 
-from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
 
 VELOCITY = ("u", "v", "w")
 
@@ -20,22 +25,22 @@ class CurlSettings(ComponentSettings):
     def fields_made(self) -> list[str]:
         return [f"{self.computed_field}_{axis}" for axis in "xyz"]
 
-    def build(self, flow: Flow) -> Component:
-        return Curl(self.fields, flow)
+    def build(self, run: RunView) -> Component:
+        return Curl(self.fields, run)
 
 
 class Curl(Component):
-    def __init__(self, names: tuple[str, str, str], flow: Flow) -> None:
-        self._names, self._flow = names, flow
-        self._curl = flow.space.zeros(3)
+    def __init__(self, names: tuple[str, str, str], run: RunView) -> None:
+        self._names, self._run = names, run
+        self._curl = run.space.zeros(3)
         self.fields = list(self._curl)
 
     def compute(self) -> None:
-        flow = self._flow
+        run = self._run
         if self._names == VELOCITY:
-            vector = flow.fluid.velocity
+            vector = run.fluid.velocity
         else:
-            vector = flow.space.zeros(3)
+            vector = run.space.zeros(3)
             for component, name in zip(vector, self._names, strict=True):
-                component[...] = flow.fields[name]
-        flow.space.curl(vector, out=self._curl)
+                component[...] = run.fields[name]
+        run.space.curl(vector, out=self._curl)

@@ -11,7 +11,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from neko_py.case.settings import PositiveInteger, Real, Vector3
-from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
 from neko_py.errors import InputError, on_all_ranks
 
 if TYPE_CHECKING:
@@ -48,14 +53,14 @@ class ForceTorqueSettings(ComponentSettings):
             message = f"force_torque: zone_id is {self.zone_id}, but the mesh has no such zone"
             raise on_all_ranks(InputError(f"{message}, {present} ({mesh.name})."))
 
-    def build(self, flow: Flow) -> Component:
-        return ForceTorque(self, flow)
+    def build(self, run: RunView) -> Component:
+        return ForceTorque(self, run)
 
 
 class ForceTorque(Component):
-    def __init__(self, settings: ForceTorqueSettings, flow: Flow) -> None:
-        self._settings, self._flow = settings, flow
-        space = flow.space
+    def __init__(self, settings: ForceTorqueSettings, run: RunView) -> None:
+        self._settings, self._run = settings, run
+        space = run.space
         surface = space.surface(space.mesh.zones == settings.zone_id)
         self._points = surface.indices
         self._area_vector = surface.normal * surface.area
@@ -63,7 +68,7 @@ class ForceTorque(Component):
         self._arm = surface.coordinates - center[:, None]
 
     def compute(self) -> None:
-        space, fluid, area = self._flow.space, self._flow.fluid, self._area_vector
+        space, fluid, area = self._run.space, self._run.fluid, self._area_vector
         # gradient[i, j] = du_i / dx_j on the zone
         gradient = space.xp.stack(
             [space.gradient(part).reshape(3, -1)[:, self._points] for part in fluid.velocity]
@@ -75,13 +80,13 @@ class ForceTorque(Component):
 
     def _load(self, forces: Any) -> np.ndarray:
         """The sums of the forces on the zone's points, and of their torques."""
-        space = self._flow.space
+        space = self._run.space
         torques = space.xp.cross(self._arm, forces, axis=0)
         sums = space.xp.concatenate([forces, torques]).sum(axis=1)
         return self._settings.scale * space.comm.sum(space.backend.to_host(sums))
 
     def describe(self) -> str:
-        settings, clock = self._settings, self._flow.clock
+        settings, clock = self._settings, self._run.clock
         number = "{:20.9E}" if settings.long_print else "{:13.4E}"
         zone = f"zone {settings.zone_id} {settings.zone_name}".strip()
         lines = [f"  Force and torque on {zone} (step, time, total, pressure, viscous):"]

@@ -2,7 +2,12 @@
 
 from typing import Any, ClassVar
 
-from neko_py.components.component import Component, ComponentSettings, Flow, simulation_components
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
 
 
 @simulation_components.register("kinetic_energy")
@@ -11,23 +16,23 @@ class KineticEnergySettings(ComponentSettings):
 
     columns: ClassVar[tuple[str, ...]] = ("energy", "enstrophy")
 
-    def build(self, flow: Flow) -> Component:
-        return KineticEnergy(flow)
+    def build(self, run: RunView) -> Component:
+        return KineticEnergy(run)
 
 
 class KineticEnergy(Component):
-    def __init__(self, flow: Flow) -> None:
-        self._flow = flow
+    def __init__(self, run: RunView) -> None:
+        self._run = run
 
     def compute(self) -> None:
-        velocity = self._flow.fluid.velocity
-        vorticity = self._flow.space.curl(velocity)
+        velocity = self._run.fluid.velocity
+        vorticity = self._run.space.curl(velocity)
         self.row = self._half_mean_square(velocity), self._half_mean_square(vorticity)
 
     def _half_mean_square(self, vector: Any) -> float:
-        space = self._flow.space
+        space = self._run.space
         return 0.5 * sum(space.integral(part * part) for part in vector) / space.volume
 
     def describe(self) -> str:
         energy, enstrophy = self.row
-        return f"  t = {self._flow.clock.t:.6g}: energy {energy:.9g}, enstrophy {enstrophy:.9g}"
+        return f"  t = {self._run.clock.t:.6g}: energy {energy:.9g}, enstrophy {enstrophy:.9g}"

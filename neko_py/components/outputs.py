@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from neko_py.components.boundary_map import boundary_map
 from neko_py.components.checkpoints import DERIVED, DOUBTFUL, Checkpoints
-from neko_py.components.component import Flow
+from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.folder import OutputFolder
 from neko_py.components.keys import FluidOutputKeys, OutputKeys
@@ -32,39 +32,39 @@ class Outputs:
         keys: OutputKeys,
         fluid_keys: FluidOutputKeys,
         entries: list[Entry],
-        flow: Flow,
+        run: RunView,
         folder: OutputFolder,
         case_json: str,
     ) -> None:
-        self._keys, self._flow, self.folder = keys, flow, folder
+        self._keys, self._run, self.folder = keys, run, folder
         schedule = keys.field_schedule(fluid_keys)
-        self.components = [ScheduledComponent(entry, flow, folder, schedule) for entry in entries]
+        self.components = [ScheduledComponent(entry, run, folder, schedule) for entry in entries]
         self._derived = {name: f for c in self.components for name, f in c.fields.items()}
         joining = [name for c in self.components if c.joins_fluid for name in c.fields]
         fluid_series = FieldSeries(
             folder,
             fluid_keys.output_filename,
-            flow.space,
-            [flow.fields[name] for name in (*FLOW_FIELDS, *joining)],
+            run.space,
+            [run.fields[name] for name in (*FLOW_FIELDS, *joining)],
             fluid_keys.output_precision or keys.output_precision,
             fluid_keys.output_mesh_in_all_files,
         )
         own_series = [(c.series, c.output) for c in self.components if c.series]
         self._series = [(fluid_series, schedule), *own_series]
-        self.steps = StepLog(folder, flow.clock)
-        self.checkpoints = Checkpoints(keys, folder, flow, case_json)
+        self.steps = StepLog(folder, run.clock)
+        self.checkpoints = Checkpoints(keys, folder, run, case_json)
         self._restored: Mapping[str, Any] = {}
         #: The longest that the files of one step have taken.
         self.slowest_seconds = 0.0
 
     def restore(self, checkpoint: Checkpoint, path: Path) -> None:
         """Take up the counters, and the derived fields as they were last computed."""
-        space = self._flow.space
+        space = self._run.space
         self._restored, self.checkpoints.last_good = checkpoint.values, path
         for component in self.components:
             component.refresh()
             for name, field in component.fields.items():
-                if checkpoint.n == space.n and DERIVED + name in checkpoint.fields:
+                if DERIVED + name in checkpoint.fields:
                     field[...] = space.backend.to_device(checkpoint.fields[DERIVED + name])
 
     def open(self) -> None:
@@ -75,7 +75,7 @@ class Outputs:
         same_run = bool(restored) and not self.steps.table.contradicts(restored["last_step"])
         tables = [self.steps.table, *(c.table for c in self.components if c.table)]
         for table in tables:
-            table.open(self._flow.clock.tstep if same_run else None)
+            table.open(self._run.clock.tstep if same_run else None)
         for series, _ in self._series:
             series.open(restored.get("series", {}).get(series.stem), same_run)
         self.checkpoints.open(restored.get("counters", {}), same_run)
@@ -84,18 +84,18 @@ class Outputs:
         if not restored:
             for component in self.components:
                 component.compute()
-            self._write_fields(last=self._flow.clock.finished)
+            self._write_fields(last=self._run.clock.finished)
 
     def _renew_boundary_map(self, same_run: bool) -> None:
-        space, folder = self._flow.space, self.folder
-        labels = boundary_map(self._flow.fluid.boundaries.labels, space.n)
+        space, folder = self._run.space, self.folder
+        labels = boundary_map(self._run.fluid.boundaries.labels, space.n)
         fields = [space.backend.to_device(labels)]
         series = FieldSeries(folder, BOUNDARY_SERIES, space, fields, "single")
         if same_run and folder.comm.broadcast(series.path_of(0).exists()):
             return
         series.open()
         if self._keys.output_boundary:
-            self._announce(series.write(self._flow.clock))
+            self._announce(series.write(self._run.clock))
 
     def write(self, last: bool, in_doubt: bool) -> bool:
         """Write what the step just taken calls for, and tell whether that was more than rows."""
@@ -115,7 +115,7 @@ class Outputs:
         return wrote_fields or stem is not None
 
     def _write_fields(self, last: bool) -> bool:
-        clock, forced = self._flow.clock, last and self._keys.output_at_end
+        clock, forced = self._run.clock, last and self._keys.output_at_end
         for component in self.components:
             component.report()
         due = [series for series, schedule in self._series if forced or schedule.is_due(clock)]
@@ -125,4 +125,4 @@ class Outputs:
 
     def _announce(self, path: Path) -> None:
         if self.folder.comm.rank == 0:
-            log.info(f"Wrote {path.name} at t = {self._flow.clock.t:.9g}")
+            log.info(f"Wrote {path.name} at t = {self._run.clock.t:.9g}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from neko_py.components.component import Flow
+from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.folder import OutputFolder
 from neko_py.components.lineup import Entry
@@ -17,26 +17,26 @@ log = logging.getLogger(__name__)
 class ScheduledComponent:
     """Calls a component when it is due. All methods are collective."""
 
-    def __init__(self, entry: Entry, flow: Flow, folder: OutputFolder, fluid: Schedule) -> None:
+    def __init__(self, entry: Entry, run: RunView, folder: OutputFolder, fluid: Schedule) -> None:
         settings = entry.settings
-        self._component = settings.build(flow)
-        self._flow, self._first_step = flow, settings.first_step
+        self._component = settings.build(run)
+        self._run, self._first_step = run, settings.first_step
         self._preprocess, self._compute, self.output = settings.schedules(fluid)
         self.fields = dict(zip(settings.fields_made(), self._component.fields, strict=True))
-        flow.fields.update(self.fields)
+        run.fields.update(self.fields)
         self.table: Table | None = None
         self.series: FieldSeries | None = None
         if entry.table and self.output != Schedule():
             self.table = Table(folder, f"{entry.table}.csv", ("step", "time", *settings.columns))
         if entry.series:
             fields, precision = self._component.fields, settings.output_precision
-            self.series = FieldSeries(folder, entry.series, flow.space, fields, precision)
+            self.series = FieldSeries(folder, entry.series, run.space, fields, precision)
         #: Whether its fields go into the fluid's files.
         self.joins_fluid = not entry.series and settings.output_control != "never"
         self._row_is_due = self._log_is_due = False
 
     def _is_due(self, schedule: Schedule, first_step: int) -> bool:
-        clock = self._flow.clock
+        clock = self._run.clock
         return clock.tstep >= first_step and schedule.is_due(clock, first_step)
 
     def preprocess(self) -> None:
@@ -56,7 +56,7 @@ class ScheduledComponent:
 
     def report(self) -> None:
         """Pass on what `compute` found, now that the step is known to be sound."""
-        clock, speaks = self._flow.clock, self._flow.space.comm.rank == 0
+        clock, speaks = self._run.clock, self._run.space.comm.rank == 0
         if self.table and self._row_is_due:
             self.table.append([clock.tstep, clock.t, *map(float, self._component.row)])
         if self._log_is_due and speaks and (text := self._component.describe()):

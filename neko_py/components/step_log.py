@@ -27,7 +27,6 @@ class StepLog:
         self.table = Table(folder, f"{STEPS_TABLE}.csv", COLUMNS)
         self._clock = clock
         self._speaks = folder.comm.rank == 0
-        self._unconverged = 0
         #: The start of the latest row, by which a restart knows the table of its own run.
         self.signature: list[float] = []
 
@@ -44,7 +43,6 @@ class StepLog:
             self.table.amend(self._row())
         if self._speaks:
             self._announce()
-            self._warn_if_unconverged()
 
     def _row(self) -> list[object]:
         solves = self._report.pressure, self._report.velocity
@@ -60,25 +58,13 @@ class StepLog:
             return
         clock, report = self._clock, self._report
         cfl, seconds = self.signature[-1], time.perf_counter() - self._began
+        force = "" if report.driving_force is None else f"  force {report.driving_force:.6g}"
         line = (
             f"step {clock.tstep:6d}  t {clock.t:<11.6g} dt {clock.dt:<10.4g} CFL {cfl:<6.3f} "
             f"iterations p {report.pressure.iterations:<3d} u {report.velocity.iterations:<3d} "
-            f"{seconds:.3f} s"
+            f"{seconds:.3f} s{force}"
         )
         span = clock.end_time - clock.start_time
         fraction = 1.0 if clock.finished else (clock.t - clock.start_time) / span
         status = f"step {clock.tstep}  t {clock.t:.5g}  CFL {cfl:.2f}  {seconds:.3f} s a step"
-        log.info(line, extra={"progress": (fraction, status)})
-
-    def _warn_if_unconverged(self) -> None:
-        solves = {"pressure": self._report.pressure, "velocity": self._report.velocity}
-        for name, solve in solves.items():
-            if solve.converged:
-                continue
-            self._unconverged += 1
-            if self._unconverged.bit_count() == 1:  # ever more seldom
-                log.warning(
-                    f"step {self._clock.tstep}: the {name} solver stopped short of its tolerance, "
-                    f"at a residual of {solve.final_residual:.3g} after {solve.iterations} "
-                    f"iterations. Unconverged solves so far: {self._unconverged}."
-                )
+        log.info(line, extra={"progress": (fraction, status + force)})

@@ -1,0 +1,94 @@
+import re
+
+import pytest
+
+from neko_py import Case, InputError
+from neko_py.settings import CaseSettings
+from tests.support.cases import tiny_case
+from tests.support.shared import shared_path
+
+
+def validate(changes=None, **keys):
+    return Case.from_dict(tiny_case(changes, **keys)).validate(CaseSettings)
+
+
+def test_every_key_of_the_manuals_case_object_is_known():
+    manual = shared_path("manuals", "neko-case-file.md").read_text()
+    table = manual.partition("## The case object")[2].partition("### Time control")[0]
+    keys = re.findall(r"^\| `(\w+)`", table, re.MULTILINE)
+    assert len(keys) == 19
+    assert set(keys) <= set(CaseSettings.known_keys())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"scalar": {"Pe": 1}},
+        {"scalars": [{"Pe": 1}]},
+        {"point_zones": [{"name": "a"}]},
+        {"runtime_statistics": {"enabled": True}},
+        {"output_partitions": True},
+        {"output_format": "adios2"},
+        {"fluid.output_format": "vtkhdf"},
+        {"output_layout": 2},
+        {"checkpoint_format": "chkp"},
+        {"restart_file": "fluid00001.chkp"},
+        {"restart_mesh_file": "old.nmsh"},
+        {"simulation_components": [{"type": "probes"}]},
+        {"simulation_components": [{"type": "curl", "is_user": True}]},
+    ],
+    ids=str,
+)
+def test_a_neko_feature_that_is_not_built_is_refused(changes):
+    with pytest.raises(InputError, match=r"does not .* yet"):
+        validate(changes)
+
+
+def test_keys_that_ask_for_nothing_pass_without_a_warning():
+    idle = {"scalars": [], "point_zones": [], "output_partitions": False, "restart_file": ""}
+    case = Case.from_dict(tiny_case(idle, runtime_statistics={"enabled": False}))
+    settings = case.validate(CaseSettings)
+    assert settings.restart_file is None
+    assert case.unknown_keys(settings) == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"mesh": None}, "mesh_file is not given"),
+        ({"mesh_file": "a.nmsh"}, "Remove one of the two"),
+        ({"fluid.output_control": "tsteps"}, "output_value is not given"),
+        ({"fluid.output_control": "tsteps", "fluid.output_value": 1.5}, "whole number"),
+        ({"fluid.output_control": None, "fluid.output_value": 1}, "output_control is not given"),
+        ({"checkpoint_control": "simulationtime", "checkpoint_value": -1}, "positive"),
+        ({"job_timelimit": "1h"}, "job_timelimit .* duration"),
+        ({"fluid.output_filename": "../field"}, "plain name"),
+        ({"fluid.output_filename": "bdry"}, "output_boundary"),
+        ({"checkpoint_filename": "joblimit"}, "kept for"),
+    ],
+)
+def test_a_wrong_value_is_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        validate(changes)
+
+
+def test_load_balancing_is_on_unless_either_spelling_turns_it_off():
+    assert validate().load_balancing
+    assert not validate(load_balancing=False).load_balancing
+    assert not validate(load_balance=False).load_balancing
+
+
+def test_no_defaults_lists_what_is_left_out_and_passes_once_that_is_given():
+    with pytest.raises(InputError, match="no_defaults") as failure:
+        validate(no_defaults=True)
+    keys = str(failure.value).partition("must then give ")[2].rstrip(".").split(", ")
+    assert {"output_at_end", "time.start_time", "fluid.velocity_solver.monitor"} <= set(keys)
+    assert not {"time.target_cfl", "checkpoint_projection", "restart_file"} & set(keys)
+
+    def default(key):
+        value = validate()
+        for part in key.split("."):
+            value = getattr(value, part)
+        return value
+
+    assert validate({key: default(key) for key in keys}, no_defaults=True).no_defaults
