@@ -9,6 +9,13 @@ from neko_py import Case
 
 TAYLOR_GREEN = ["sin(x) * cos(y) * cos(z)", "-cos(x) * sin(y) * cos(z)", "0"]
 
+#: Changes that make `tiny_case` blow up after a few sound steps.
+UNSTABLE = {
+    "fluid.Re": 1e5,
+    "fluid.initial_condition.value[2]": "1 + 0.3 * sin(x + y)",
+    "time": {"timestep": 0.7, "end_time": 50},
+}
+
 
 def tiny_case(changes=None, /, **top_level):
     """The `case` object of four steps of a Taylor-Green vortex on eight elements of order 3.
