@@ -63,7 +63,7 @@ class Preparation:
         self.hooks.clock, self.hooks.simulation = self.clock, self
 
     def mesh(self) -> Mesh:
-        """Read or generate the mesh, let `mesh_setup` move it, and check its zones."""
+        """Read or generate the mesh, let `mesh_setup` move it, and check it for the components."""
         settings = self.settings
         if settings.mesh_file:
             mesh = read_nmsh(settings.mesh_file, self.comm, balance=settings.load_balancing)
@@ -71,7 +71,6 @@ class Preparation:
             assert settings.mesh is not None
             mesh = settings.mesh.build(self.comm, balance=settings.load_balancing)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
-        settings.fluid.check_zones(mesh)
         for component in settings.simulation_components:
             component.check(mesh)
         return mesh

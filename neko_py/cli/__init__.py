@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import time
@@ -49,8 +51,8 @@ def commands() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line and return its exit status. A failure is reported once."""
-    if "numpy" not in sys.modules:
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if arguments is None:
+        _tune_process()
     try:
         ending = launch.Ending(launch.world())
     except launch.LaunchError as error:
@@ -63,6 +65,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _dispatch(arguments)
     except BaseException as error:
         return ending.after(error, partial(_report, error))
+
+
+def _tune_process() -> None:
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    # Searching the imported libraries for garbage, as they load and at exit, slows every start.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(arguments: Sequence[str] | None) -> int:

@@ -46,6 +46,7 @@ def _check_files(preparation: Preparation) -> str:
     preparation.output_folder()
     mesh = preparation.mesh()
     check_elements(mesh, order)
+    settings.fluid.check_zones(mesh)
     if preparation.checkpoint(mesh) is None:
         with preparation.comm.agree():
             for file in settings.fluid.input_files():

@@ -59,3 +59,12 @@ def test_the_test_script_works_from_another_folder(workdir):
     ours = "tests/components/test_schedule.py::test_only_a_runaway_is_a_blow_up"
     done = execute(script, "-q", "-p", "no:cacheprovider", ours, "test_here.py")
     assert done.returncode == 1 and "1 failed, 1 passed" in done.stdout, done.stdout
+
+
+@needs_venv
+def test_the_bench_script_reads_the_log_and_leaves_the_case_folder_alone():
+    write_case("a.case", tiny_case({"time.end_time": 0.7}))
+    done = execute(PROJECT_ROOT / "scripts" / "bench", ".", "--repeat", "1")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.splitlines()[-1].split()[-6:-3] == ["1", "512", "neko_py"]
+    assert names_in(".") == ["a.case"]
