@@ -47,11 +47,11 @@ class Fluid:
         self.space, self.settings, self._clock = space, settings, clock
         self.velocity, self.pressure = space.zeros(3), space.zeros()
         self._flow = flow = Flow(settings.name, space, clock, hooks, self.velocity, self.pressure)
-        self.boundaries = Boundaries(flow, settings.check_zones(space.mesh))
+        self._forcing = Forcing(flow, settings.source_terms)
+        self.boundaries = Boundaries(flow, settings.check_zones(space.mesh), self._forcing.axes)
         self.cfl_rate = CflRate(space, self.velocity)
         self.fastest_point = self.cfl_rate.fastest_point
         self._material = Material(flow, settings.rho or 1.0, settings.viscosity)
-        self._forcing = Forcing(flow, settings.source_terms)
 
         self._time_order = numerics.time_order
         #: The velocities and the explicit terms N of the steps before, newest first.

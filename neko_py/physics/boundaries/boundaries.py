@@ -6,6 +6,7 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neko_py.backends.operands import Array, SparseMatrix
 from neko_py.errors import InputError
@@ -19,7 +20,14 @@ PERIODIC_LABEL = 6
 
 
 class Boundaries:
-    def __init__(self, flow: Flow, assigned: Sequence[tuple[BoundaryCondition, np.ndarray]]) -> None:
+    """`loaded_axes` flags the axes along which a source may push against a symmetry plane."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        assigned: Sequence[tuple[BoundaryCondition, np.ndarray]],
+        loaded_axes: np.ndarray,
+    ) -> None:
         self._flow, space = flow, flow.space
         self._patches = [(condition, Patch(flow, space.surface(facets))) for condition, facets in assigned]
         surfaces = [patch.surface for _, patch in self._patches]
@@ -31,7 +39,9 @@ class Boundaries:
         for k, (_, patch) in enumerate(self._patches):
             patch.velocity, patch.pressure = self.velocity.values[k], self.pressure.values[k][0]
         self._velocity_flux = self._flux_matrix("velocity", np.ones(space.size))
-        self._force_flux = self._flux_matrix("force", space.backend.to_host(space.inverse_mass).ravel())
+        # This flux makes dp/dn zero. A plane under load needs dp/dn = rho F . n, as a wall does.
+        inverse_mass = space.backend.to_host(space.inverse_mass).ravel()
+        self._force_flux = self._flux_matrix("force", inverse_mass, ~loaded_axes)
         #: (E, 6): the number of each facet's condition.
         self.labels = PERIODIC_LABEL * space.mesh.links.periodic
         for condition, facets in assigned:
@@ -60,7 +70,7 @@ class Boundaries:
         backend.sparse_product(rhs, self._velocity_flux, self._flow.velocity, -rate, base=rhs)
         backend.sparse_product(rhs, self._force_flux, assembled_force, -1.0, base=rhs)
 
-    def _flux_matrix(self, kind: str, weight: np.ndarray) -> SparseMatrix:
+    def _flux_matrix(self, kind: str, weight: np.ndarray, axes: ArrayLike = True) -> SparseMatrix:
         """Maps a vector field v to the integrals of q weight v . n over the facets of one kind."""
         space = self._flow.space
         surfaces = [patch.surface for condition, patch in self._patches if condition.flux == kind]
@@ -68,6 +78,7 @@ class Boundaries:
         areas = np.hstack([np.zeros((3, 0)), *(s.host_area * s.host_normal for s in surfaces)])
         rows, places = np.unique(points, return_inverse=True)
         values = np.column_stack([np.bincount(places, part, len(rows)) * weight[rows] for part in areas])
+        values = values * np.asarray(axes)
         indices = rows, 3 * np.arange(len(rows) + 1), rows[:, None] + space.size * np.arange(3)
         rows, starts, columns = (space.backend.to_device(array, np.int32) for array in indices)
         return SparseMatrix(rows, starts, columns, space.backend.to_device(values, np.float64))

@@ -16,6 +16,9 @@ class ConstantSource(Source):
     values: Vector3
     """Its three components."""
 
+    def acts_along(self, axis: int) -> bool:
+        return self.values[axis] != 0
+
     def add_to(self, forcing: Forcing, flow: Flow, t: float) -> None:
         forcing.uniform += self.values
 

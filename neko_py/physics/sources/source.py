@@ -23,6 +23,10 @@ class Source(FlowOption):
         started = self.start_time is None or t >= self.start_time - grace
         return started and (self.end_time is None or t <= self.end_time + grace)
 
+    def acts_along(self, axis: int) -> bool:
+        """Whether it may have this component on a boundary."""
+        return True
+
     @abstractmethod
     def add_to(self, forcing: Forcing, flow: Flow, t: float) -> None:
         """Add this acceleration at time t, to which the flow's velocity belongs."""
@@ -42,6 +46,8 @@ class Forcing:
 
     def __init__(self, flow: Flow, sources: Sequence[Source]) -> None:
         self._flow, self._sources = flow, sources
+        #: Flags the components that any source may have on a boundary.
+        self.axes = np.array([any(source.acts_along(c) for source in sources) for c in range(3)])
         self.uniform = np.zeros(3)
         #: None while no source has added a field in this step.
         self.field: Array = None
