@@ -1,0 +1,90 @@
+"""Cases that Neko ran give Neko's fields. The tests run this file under mpiexec."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from neko_py.cli import main
+from tests.support.cases import read_table
+from tests.support.ranks import run_on_ranks
+from tests.support.shared import shared_path
+
+CASES = ["tgv", "tgv-bdf2-aliased", "channel-flow-rate", "channel-variable-dt", "cylinder", "hemi"]
+
+#: Neko itself cannot reach this tolerance on a periodic box.
+MULTIGRID = [
+    *("--set", "fluid.pressure_solver.type=gmres"),
+    *("--set", "fluid.pressure_solver.preconditioner.type=hsmg"),
+    *("--set", "fluid.pressure_solver.absolute_tolerance=1e-10"),
+    *("--set", "fluid.strict_convergence=true"),
+]
+
+#: Each run's case and options.
+RUNS = {name: (name, []) for name in CASES} | {"tgv-hsmg": ("tgv", MULTIGRID)}
+
+
+def copy_case(name, folder):
+    folder.mkdir()
+    for file in shared_path("data", "neko-runs", name).iterdir():
+        shutil.copyfile(file, folder / file.name)
+    return folder
+
+
+def assert_same_fields(got, expected):
+    command = [sys.executable, shared_path("tools", "fld.py"), got, expected]
+    result = subprocess.run(command, capture_output=True, text=True)
+    print(result.stdout, result.stderr)
+    assert result.returncode == 0
+
+
+@pytest.fixture(scope="module", params=[1, 2, 3], ids="{}-ranks".format)
+def results(request, tmp_path_factory):
+    """The folder of all runs. They share one launch, since each launch costs seconds."""
+    folder = tmp_path_factory.mktemp("runs")
+    for name, (case, _) in RUNS.items():
+        copy_case(case, folder / name)
+    result = run_on_ranks(request.param, __file__, folder, timeout=600)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count(f"\n{request.param} rank") == len(RUNS)
+    return folder
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_fields_and_steps_are_those_of_neko(results, name):
+    folder = results / name
+    assert_same_fields(folder / "field0.f00001", folder / "expected.f00000")
+    got, expected = read_table(folder / "steps.csv"), read_table(folder / "expected-steps.csv")
+    assert got["step"] == expected["step"]
+    for column in ("dt", "cfl"):  # Neko prints seven digits
+        np.testing.assert_allclose(got[column], expected[column], rtol=1e-6)
+
+
+@pytest.mark.skipif("NEKO" not in os.environ, reason="the variable NEKO must name Neko's binary")
+def test_neko_starts_from_our_field_file(tmp_path, monkeypatch):
+    """Neko reaches its own result from the initial state as we wrote it."""
+    ours = copy_case("channel-flow-rate", tmp_path / "ours")
+    theirs = copy_case("channel-flow-rate", tmp_path / "theirs")
+    monkeypatch.chdir(ours)
+    assert main(["run.case", "--quiet", "--set", "fluid.output_filename=ours"]) == 0
+    for file in theirs.glob("ic0.*"):
+        file.unlink()
+    for file in ours.glob("ours0.*"):
+        shutil.copy(file, theirs / file.name)
+    case = (theirs / "run.case").read_text()
+    (theirs / "run.case").write_text(case.replace("ic0.f00000", "ours0.f00000"))
+
+    command = [os.environ["NEKO"], "run.case"]
+    result = subprocess.run(command, cwd=theirs, capture_output=True, text=True, timeout=120)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert_same_fields(theirs / "field0.f00001", theirs / "expected.f00000")
+
+
+if __name__ == "__main__":
+    for name, (_, options) in RUNS.items():
+        os.chdir(os.path.join(sys.argv[1], name))
+        if status := main(["run.case", *options]):
+            sys.exit(status)

@@ -1,0 +1,61 @@
+"""The examples, for a few steps on smaller meshes."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from neko_py import Case, Simulation
+from neko_py.cli import main
+from tests.support.cases import read_table
+from tests.support.shared import shared_path
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+
+def run_taylor_green(end_time):
+    changes = ["--set", "mesh.elements=[4, 4, 4]", "--set", f"time.end_time={end_time}"]
+    assert main([str(EXAMPLES / "tgv/tgv.case"), "--strict", "--quiet", *changes]) == 0
+    return read_table("kinetic_energy.csv")
+
+
+def test_taylor_green_logs_an_energy_that_falls_at_the_viscous_rate(workdir):
+    log = run_taylor_green(0.2)
+    assert log["time"] == pytest.approx([0, 0.1, 0.2])
+    assert (log["energy"][0], log["enstrophy"][0]) == pytest.approx((0.125, 0.375), rel=1e-6)
+    dissipation = (log["energy"][1] - log["energy"][2]) / 0.1
+    assert dissipation == pytest.approx(2 * 0.375 / 1600, rel=0.02)
+    assert (workdir / "field0.nek5000").exists()
+
+
+def test_taylor_green_follows_the_reference(workdir):
+    lines = shared_path("reference", "tgv_re1600.csv").read_text().splitlines()
+    time, energy, _, enstrophy = np.loadtxt(lines[1:7], delimiter=",").T
+    log = run_taylor_green(0.5)
+    assert log["time"] == pytest.approx(time)
+    # The first step is of first order, and adds an energy of 0.01 dt^2.
+    assert log["energy"] == pytest.approx(energy, abs=2e-6)
+    assert log["enstrophy"] == pytest.approx(enstrophy, rel=1e-4)
+
+
+def test_pipe_starts_from_an_admissible_disturbance_and_holds_its_flow_rate(workdir):
+    changes = ["mesh.elements=[8, 2, 10]", "time.end_time=0.05"]
+    case = Case.load(EXAMPLES / "turb_pipe/turb_pipe.case", overrides=changes)
+    simulation = Simulation(case, strict=True)
+    space, fluid = simulation.space, simulation.fluid
+    x, y, z = space.host_coordinates()
+    velocity = space.backend.to_host(fluid.velocity)
+
+    formulas = simulation.settings.fluid.initial_condition.value
+    for formula, component in zip(formulas, velocity, strict=True):
+        one_period_on = formula.evaluate(np, x, y, z + simulation.settings.mesh.length, 0, 0)
+        assert np.abs(one_period_on - component).max() < 1e-12
+    assert np.abs(velocity[:, np.hypot(x, y) > 1 - 1e-12]).max() < 1e-12
+    assert np.abs(velocity[:2]).max() > 0.25
+    stretching = [space.gradient(fluid.velocity[c])[c] for c in range(3)]
+    assert space.integral(sum(stretching) ** 2) < 1e-5 * space.integral(stretching[0] ** 2)
+    assert 2 * fluid.density / fluid.viscosity == pytest.approx(5300)
+
+    simulation.run()
+    assert space.integral(fluid.velocity[2]) / space.volume == pytest.approx(1, abs=1e-12)
+    assert read_table("steps.csv")["cfl"][0] == pytest.approx(0.5)
