@@ -13,9 +13,9 @@ from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.solvers.multigrid.aggregation import coarsen
 from neko_py.solvers.multigrid.chebyshev import smoothing_steps
 from neko_py.solvers.multigrid.matrices import SplitMatrix, on_device
-import os
+
 #: Up to this many unknowns, a product with the inverse is cheaper than a further level.
-DENSE_LIMIT = int(os.environ.get("DENSE",1000))
+DENSE_LIMIT = 1000
 #: Up to this many, every rank solves the whole problem, for one reduction and no other message.
 REPLICATED_LIMIT = 8192
 
@@ -25,7 +25,7 @@ class AlgebraicSolver(Protocol):
         """x = an approximate solution, where b holds this rank's terms of the right-hand side."""
 
 
-def algebraic_solver(backend: Backend, matrix: SplitMatrix, degree: int = int(os.environ.get("DEG",2))) -> AlgebraicSolver:
+def algebraic_solver(backend: Backend, matrix: SplitMatrix, degree: int = 2) -> AlgebraicSolver:
     # Aggregates do not span ranks, so there must be several unknowns a rank to form them from.
     if matrix.comm.size > 1 and matrix.size <= max(REPLICATED_LIMIT, 4 * matrix.comm.size):
         whole = matrix.gathered()

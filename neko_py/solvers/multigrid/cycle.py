@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,27 +13,39 @@ from neko_py.backends.operands import Array
 from neko_py.sem.space import Space
 from neko_py.solvers.multigrid.level import Level
 from neko_py.solvers.multigrid.schwarz import Boxes
+from neko_py.solvers.multigrid.smoothers import SchwarzSmoother
 from neko_py.solvers.multigrid.vertices import VertexProblem
 from neko_py.solvers.settings import Preconditioner
 from neko_py.solvers.system import System
-import os
-PRE=os.environ.get("PRE","011")
+
+
+@dataclass(frozen=True)
+class CyclePlan:
+    #: Falling from the space's own order to 1.
+    orders: Sequence[int]
+    #: For each order but the last: the smoother's degree before and after the coarser levels.
+    degrees: Sequence[tuple[int, int]]
+    dtype: Any
 
 
 class Hierarchy:
-    """The levels for one component. `orders` falls from the space's own order to 1."""
+    """The levels for one component."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray, orders: Sequence[int], dtype: Any) -> None:
-        self._space, boxes = space, Boxes(space, fixed_facets)
+    def __init__(self, space: Space, fixed_facets: np.ndarray, plan: CyclePlan) -> None:
+        self._degrees, boxes = plan.degrees, Boxes(space, fixed_facets)
         self._levels = [
-            Level(space, boxes, fixed_facets, fine + 1, coarse + 1, dtype)
-            for fine, coarse in itertools.pairwise(orders)
+            Level(space, fixed_facets, fine + 1, coarse + 1, plan.dtype)
+            for fine, coarse in itertools.pairwise(plan.orders)
         ]
+        self._smoothers = [SchwarzSmoother(level, boxes) for level in self._levels]
+        for smoother in self._smoothers:
+            smoother.measure()
         self._vertices = VertexProblem(space, fixed_facets)
 
     def update(self, shift: float) -> None:
-        for level in self._levels:
-            level.shift = shift
+        for smoother in self._smoothers:
+            smoother.level.shift = shift
+            smoother.update()
         self._vertices.update(shift)
 
     def cycle(self, z: Array, r: Array, scale: float, depth: int = 0) -> None:
@@ -40,23 +53,22 @@ class Hierarchy:
         if not self._levels:
             self._vertices.solve_assembled(z, r, scale)
             return
-        level, presmooth = self._levels[depth], PRE[depth]=="1"
-        if presmooth:
-            level.smooth(z, r, scale, from_zero=True)
-        level.restrict(z if presmooth else None, r, scale)
+        level, smoother, (before, after) = self._levels[depth], self._smoothers[depth], self._degrees[depth]
+        smoother.smooth(z, r, scale, before, from_zero=True)
+        level.restrict(z if before else None, r, scale)
         if level is self._levels[-1]:
             self._vertices.solve(level.coarse_z, level.coarse_r)
         else:
             self._levels[depth + 1].assemble(level.coarse_r)
             self.cycle(level.coarse_z, level.coarse_r, 1.0, depth + 1)
-        level.prolong(z, from_zero=not presmooth)
-        level.smooth(z, r, scale, from_zero=False)
+        level.prolong(z, from_zero=not before)
+        smoother.smooth(z, r, scale, after, from_zero=False)
 
 
 class Multigrid(Preconditioner):
-    def __init__(self, system: System, orders: Sequence[int], dtype: Any) -> None:
-        self._system, self.dtype = system, dtype
-        self._hierarchies = [Hierarchy(system.space, fixed, orders, dtype) for fixed in system.fixed_facets]
+    def __init__(self, system: System, plan: CyclePlan) -> None:
+        self._system, self.dtype = system, plan.dtype
+        self._hierarchies = [Hierarchy(system.space, fixed, plan) for fixed in system.fixed_facets]
 
     def update(self) -> None:
         for hierarchy in self._hierarchies:

@@ -20,11 +20,11 @@ class Hsmg(PreconditionerSettings):
     """The arithmetic of the cycle. The solution and its residual are double either way."""
 
     def build(self, system: System) -> Preconditioner:
-        from neko_py.solvers.multigrid.cycle import Multigrid  # SciPy is slow to import
+        from neko_py.solvers.multigrid.cycle import CyclePlan, Multigrid  # SciPy is slow to import
 
         orders = [system.space.order]
         while orders[-1] > 1:
             orders.append(max(orders[-1] // 2, 1))
-        import os
-        if "ORD" in os.environ: orders = [system.space.order,*map(int,os.environ["ORD"])]
-        return Multigrid(system, orders, np.float32 if self.precision == "single" else np.float64)
+        # A step seldom needs more than two cycles, so each is kept cheap: it smooths on the way up alone.
+        degrees = [(0, 2)] * len(orders)
+        return Multigrid(system, CyclePlan(orders, degrees, np.float32 if self.precision == "single" else np.float64))

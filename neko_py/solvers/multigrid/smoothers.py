@@ -1,0 +1,69 @@
+"""Smoothers of a polynomial level: a cheap inverse M, accelerated by a Chebyshev polynomial."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.solvers.multigrid.chebyshev import smoothing_steps
+from neko_py.solvers.multigrid.level import Level
+from neko_py.solvers.multigrid.schwarz import Boxes
+from neko_py.solvers.spectrum import noise, ritz_values
+
+
+class Smoother(ABC):
+    def __init__(self, level: Level) -> None:
+        self.level, self.backend = level, level.backend
+
+    @abstractmethod
+    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+        """out = scale M r + base_scale base."""
+
+    def update(self) -> None:
+        """Follow the level's shift."""
+
+    def measure(self) -> None:
+        """Bound the spectrum of M A. It falls towards 1 as the shift grows."""
+        level = self.level
+        start = self.backend.to_device(noise(level.space.mesh, level.n), level.dtype)
+        level.average(start)
+
+        def apply(out: Array, x: Array) -> None:
+            self.relax(out, level.residual(x, x, 0.0), -1.0)
+
+        values = ritz_values(self.backend, apply, start, level.owner, steps=12)
+        self._radius = 1.1 * max(float(np.abs(values).max()), 1.0)
+
+    @cached_property
+    def _step(self) -> Array:
+        return self.backend.zeros(self.level.weight.shape, self.level.dtype)
+
+    def smooth(self, z: Array, r: Array, scale: float, degree: int, from_zero: bool) -> None:
+        """Improve z for the right-hand side scale r."""
+        backend, level = self.backend, self.level
+        for i, (old, new) in enumerate(smoothing_steps(degree, self._radius)):
+            residual, new = (r, new * scale) if from_zero else (level.residual(z, r, scale), new)
+            if i < degree - 1:
+                self.relax(self._step, residual, new, self._step if old else None, old)
+                backend.combine(z, 1.0, self._step, 1.0, None if from_zero else z)
+            else:  # the last step goes straight into z
+                if old:
+                    backend.combine(z, old, self._step, 1.0, z)
+                self.relax(z, residual, new, None if from_zero else z)
+            from_zero = False
+
+
+class SchwarzSmoother(Smoother):
+    """It ends with an assembly, so the copies of a node in its result are the very same."""
+
+    def __init__(self, level: Level, boxes: Boxes) -> None:
+        super().__init__(level)
+        self._factors, self._fetch = boxes.factors(level.n, level.dtype)
+
+    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+        level, halo = self.level, self._fetch.halo(r)
+        self.backend.schwarz(out, r, halo, self._factors, level.weight, level.shift, scale, base=base, base_scale=base_scale)
+        level.gather_scatter(out)

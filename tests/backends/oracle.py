@@ -1,0 +1,213 @@
+"""The kernels of `neko_py.backends.kernels` in plain NumPy, with factors given at every point."""
+
+import numpy as np
+
+from neko_py.backends.samples import largest_difference, tolerance
+
+PAIRS = {(0, 0): 0, (1, 1): 1, (2, 2): 2, (0, 1): 3, (0, 2): 4, (1, 2): 5}
+
+
+def along(matrix, values, direction):
+    """Apply a matrix along r (0), s (1) or t (2)."""
+    axis = -1 - direction
+    return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
+
+
+def cube(matrix, values):
+    return along(matrix, along(matrix, along(matrix, values, 0), 1), 2)
+
+
+def helmholtz(u, d, weights, g, h1, h2):
+    slopes = [along(d, u, a) for a in range(3)]
+    result = h2 * weights * g[6] * u
+    for a in range(3):
+        flux = sum(g[PAIRS[min(a, b), max(a, b)]] * slopes[b] for b in range(3))
+        result = result + h1 * along(d.T, weights * flux, a)
+    return result
+
+
+def gradient(p, d, weights, g):
+    return weights * np.stack([sum(g[3 * a + i] * along(d, p, a) for a in range(3)) for i in range(3)])
+
+
+def contravariant(u, g):
+    return [sum(g[3 * a + i] * u[i] for i in range(3)) for a in range(3)]
+
+
+def divergence(u, d, weights, g):
+    return sum(along(d.T, weights * flux, a) for a, flux in enumerate(contravariant(u, g)))
+
+
+def curl(u, d, weights, g):
+    du, dv, dw = (gradient(component, d, weights, g) for component in u)
+    return np.stack([dw[1] - dv[2], du[2] - dw[0], dv[0] - du[1]])
+
+
+def cfl(u, g, gaps):
+    return (sum(abs(flux) * gaps[a] for a, flux in enumerate(contravariant(u, g))) / g[9]).max()
+
+
+def plain_advection(u, d, weights, g):
+    return weights * sum(flux * along(d, u, a) for a, flux in enumerate(contravariant(u, g)))
+
+
+def dealiased_advection(u, up, slope, down, g):
+    total = 0
+    for a, flux in enumerate(contravariant(cube(up, u), g)):
+        du = u
+        for b in range(3):
+            du = along(slope if a == b else up, du, b)
+        total = total + flux * du
+    return cube(down, total)
+
+
+def schwarz(r, beyond, forth, back, spectra, shift):
+    """`beyond` is (E, 6, n, n); `forth` and `back` are (E, 3, ...) matrices."""
+    results = []
+    for e, own in enumerate(r):
+        box, k = np.pad(own, 1), len(own) + 2
+        for facet in range(6):
+            index = [slice(1, -1)] * 3
+            index[2 - facet // 2] = -(facet % 2)
+            box[tuple(index)] = beyond[e, facet]
+        for a in range(3):
+            box = along(forth[e, a], box, a)
+        lr, ls, lt = spectra[e, :-1].reshape(3, k)
+        box = box / (lr + ls[:, None] + lt[:, None, None] + shift * spectra[e, -1])
+        for a in range(3):
+            box = along(back[e, a], box, a)
+        results.append(box)
+    return np.stack(results)
+
+
+def unpacked(factors, quantities):
+    """The matrices, the weights and every factor at every point, in double precision."""
+    n, (start, stride, step) = factors.n, factors.layout.T[:, :, None]
+    places = start + np.arange(quantities)[:, None, None] * stride + np.arange(n**3) * step
+    values = factors.values[places].reshape(quantities, -1, n, n, n).astype(float)
+    return factors.matrices[0].reshape(n, -1).astype(float), factors.weights.astype(float), values
+
+
+def given(array, otherwise):
+    return otherwise if array is None else array.astype(float)
+
+
+def segment_sums(values, starts):
+    return np.stack([values[..., a:b].sum(axis=-1) for a, b in zip(starts, starts[1:], strict=False)], -1)
+
+
+def flat(field):
+    return field.reshape(3 if field.ndim == 5 else 1, -1)
+
+
+def fetched(source, places, halo):
+    return np.concatenate([source.ravel(), given(halo, np.zeros(0))[::-1]])[places]
+
+
+class Oracle:
+    """Takes the same calls as a back end."""
+
+    def helmholtz(self, out, u, stiffness, h1, h2, base=None, base_weight=None, base_scale=1, energy=None):
+        product = helmholtz(u.astype(float), *unpacked(stiffness, 7), h1, h2)
+        if energy is not None:
+            energy[0] = (u * product).sum()
+        out[...] = product + base_scale * given(base_weight, 1) * given(base, 0)
+
+    def gradient(self, out, p, metrics, scale=1, base=None, base_scale=1):
+        out[...] = scale * gradient(p, *unpacked(metrics, 10)) + base_scale * given(base, 0)
+
+    def divergence(self, out, u, metrics, weight=None):
+        out[...] = divergence(given(weight, 1) * u, *unpacked(metrics, 10))
+
+    def curl(self, out, u, metrics, scale=1, weight=None, base=None):
+        out[...] = scale * curl(given(weight, 1) * u, *unpacked(metrics, 10)) + given(base, 0)
+
+    def cfl(self, result, u, metrics, inverse_gaps):
+        result[0] = cfl(u, unpacked(metrics, 10)[2], inverse_gaps)
+
+    def explicit_terms(self, out, velocities, terms, force, uniform_force, metrics, advection, a, b):
+        u, (d, weights, g) = velocities[0], unpacked(metrics, 10)
+        mass = weights * g[9]
+        newest = mass * (given(force, 0 * u) + np.reshape(uniform_force, (3, 1, 1, 1, 1)))
+        if advection is metrics:
+            newest -= plain_advection(u, d, weights, g)
+        elif advection:
+            up, slope, down = advection.matrices[::2]
+            matrices = up.reshape(advection.n, -1), slope.reshape(advection.n, -1), down.reshape(metrics.n, -1)
+            newest -= dealiased_advection(u, *matrices, unpacked(advection, 9)[2])
+        out[...] = np.tensordot(a, [newest, *terms], 1) + mass * np.tensordot(b, velocities, 1)
+        terms[1][...], velocities[2][...], u[...] = newest, u, np.tensordot(a, velocities, 1)
+
+    def transfer(self, out, u, matrices, scale=1, weight=None, base=None):
+        matrix = matrices[0].reshape(out.shape[-1], -1).astype(float)
+        out[...] = scale * cube(matrix, given(weight, 1) * u) + given(base, 0)
+
+    def schwarz(self, out, r, halo, factors, weight, shift, scale, base=None, base_scale=1):
+        n, k, matrices = r.shape[-1], r.shape[-1] + 2, factors.matrices[factors.kinds].astype(float)
+        forth, back = matrices[:, :, 0].reshape(-1, 3, k, k), matrices[:, :, 2, : n * k].reshape(-1, 3, n, k)
+        z = schwarz(r, fetched(r, factors.ghosts, halo), forth, back, factors.spectra, shift)
+        out[...] = weight * (scale * z + base_scale * given(base, 0))
+
+    def combine(self, out, a, x, b=0, y=None, weight=None):
+        out[...] = a * given(weight, 1) * x + b * given(y, 0)
+
+    def add_constant(self, x, value, scale):
+        x += scale * value[0]
+
+    def dots(self, sums, rows, count, x=None, y=None, owner=None):
+        others = [given(x, 1.0)] if y is None else [x, y]
+        sums[: count * len(others)] = [(given(owner, 1) * row * v).sum() for v in others for row in rows[:count]]
+
+    def add_rows(self, out, rows, count, factors, scale=1, divisors=None, base=None, owner=None, square=None):
+        weights = factors[:count] / given(divisors, np.ones(count))[:count]
+        out[...] = given(base, 0) + scale * np.tensordot(weights, rows[:count], 1)
+        if square is not None:
+            square[0] = (owner * out * out).sum()
+
+    def cg_direction(self, p, z, weight, owner, top=None, bottom=None, sign=1, sums=None):
+        p[...] = given(weight, 1) * z + (0 if top is None else sign * top[0] / bottom[0] * p)
+        if sums is not None:
+            self._cg_sums(z, weight, owner, sums)
+
+    def cg_update(self, x, r, p, w, weight, owner, top, bottom, sums):
+        x += top[0] / bottom[0] * p
+        r -= top[0] / bottom[0] * w
+        self._cg_sums(r, weight, owner, sums)
+
+    def _cg_sums(self, r, weight, owner, sums):
+        sums[0], sums[1:] = (owner * given(weight, 1) * r * r).sum(), flat(owner * r * r).sum(axis=1)
+
+    def gather_scatter(self, field, groups):
+        u, members = flat(field), groups.members[: groups.starts[-1]]
+        for fixed_size in (groups.pairs, groups.quads):
+            u[:, fixed_size] = u[:, fixed_size].sum(axis=2, keepdims=True)
+        u[:, members] = segment_sums(u[:, members], groups.starts).repeat(np.diff(groups.starts), axis=1)
+
+    def pack(self, buffer, field, groups):
+        sent = segment_sums(flat(field)[:, groups.members], groups.starts)[:, groups.sent_nodes]
+        buffer[: sent.size] = sent.T.ravel()
+
+    def unpack(self, field, buffer, groups):
+        u = flat(field)
+        sums = segment_sums(buffer.reshape(-1, len(u)).T[:, groups.terms], groups.term_starts)
+        u[:, groups.members[: groups.starts[-1]]] = sums.repeat(np.diff(groups.starts), axis=1)
+
+    def put(self, out, targets, source=None, places=None, halo=None):
+        out.reshape(-1)[... if targets is None else targets] = 0 if source is None else fetched(source, places, halo)
+
+    def sparse_product(self, out, matrix, x, scale=1, base=None):
+        rows = ... if matrix.targets is None else matrix.targets
+        product = segment_sums(matrix.values * x.ravel()[matrix.columns], matrix.starts)
+        out.reshape(-1)[rows] = scale * product + given(base, 0 * out).reshape(-1)[rows]
+
+    def dense_product(self, out, matrix, x):
+        out[...] = matrix @ x
+
+
+def check_against_oracle(backend, sample):
+    on_device, expected = sample.converted(backend.to_device), sample.converted(np.copy)
+    on_device.run(backend)
+    expected.run(Oracle())
+    assert largest_difference(expected.arrays(), sample.arrays()) > 1e-3, "the sample changes nothing"
+    difference = largest_difference(list(map(backend.to_host, on_device.arrays())), expected.arrays())
+    assert difference < tolerance(sample), f"{sample.kernel} ({sample.variant}) is off by {difference:.2g}"
