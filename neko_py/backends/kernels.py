@@ -25,6 +25,8 @@ from neko_py.backends.operands import (
 
 #: The values of `explicit_terms`' constant m that are not a number of fine points.
 NO_ADVECTION, PLAIN_ADVECTION = -1, 0
+#: The most rows that `dots` and `add_rows` take.
+MOST_ROWS = 256
 
 
 def _bits(array: Array) -> int:

@@ -1,0 +1,23 @@
+// What every kernel shares. neko_py/backends/kernels.py says what each one computes.
+//
+// Before a kernel's text come its constants (N, M, COMPONENTS, THREADS, SLOTS), the type `real`
+// of its arithmetic and, for each array parameter x, the type x_t and the flag has_x.
+
+using Index = long long;
+
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#define DEVICE __device__ __forceinline__
+
+// The blocks stride over the work, so that any grid is right.
+#define FOR_EACH(i, count) \
+    for (Index i = Index(blockIdx.x) * THREADS + threadIdx.x; i < (count); i += Index(gridDim.x) * THREADS)
+
+// The same for blocks that take SLOTS items, such as elements or rows, at a time.
+#define FOR_EACH_BATCH(first, elements) \
+    for (Index first = Index(blockIdx.x) * SLOTS; first < (elements); first += Index(gridDim.x) * SLOTS)
+
+// A value of an array, or of the halo from other ranks where the place is negative.
+template <bool HAS_HALO, typename T, typename H>
+DEVICE T fetch(const T* values, const H* halo, int place) {
+    return HAS_HALO && place < 0 ? T(halo[~place]) : values[place];
+}

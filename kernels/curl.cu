@@ -1,0 +1,42 @@
+// out = scale B curl(weight u) + base.
+#include "element.cuh"
+
+KERNEL curl(
+    Index elements, out_t* out, const vector_t* vector, const weight_t* weight, const base_t* base,
+    const derivative_t* derivative, const weights_t* __restrict__ weights, const table_t* __restrict__ table,
+    const layout_t* layout, double scale
+) {
+    __shared__ Derivative d;
+    __shared__ real planes[SLOTS][3][N][N], shears[SLOTS][3][2][N * N];
+    const Thread<N, 3> me;
+    const int next = (me.c + 1) % 3, previous = (me.c + 2) % 3;
+    real(&shear)[3][2][N * N] = shears[me.slot];
+    d.load(derivative);
+
+    FOR_EACH_BATCH(first, elements) {
+        const Element e(first + me.slot, elements);
+        const Factors<double> g(table, layout, e.index);
+        const Index own = e.index * (N * N * N), start = own + me.c * elements * (N * N * N);
+        real x[N];
+#pragma unroll
+        for (int k = 0; k < N; ++k) {
+            x[k] = vector[start + k * N * N + me.ij];
+            if (has_weight) x[k] *= weight[own + k * N * N + me.ij];
+        }
+#pragma unroll
+        for (int k = 0; k < N; ++k) {
+            const int p = k * N * N + me.ij;
+            const real given = has_base ? base[start + p] : 0.0;
+            planes[me.slot][me.c][me.j][me.i] = x[k];
+            __syncthreads();
+            real du[3];
+            d.slopes(du, planes[me.slot][me.c], x, me.i, me.j, k);
+            shear[me.c][0][me.ij] = along_axis(g, p, du, next);
+            shear[me.c][1][me.ij] = along_axis(g, p, du, previous);
+            __syncthreads();
+            // curl_c = du_previous/dx_next - du_next/dx_previous
+            const real rotation = shear[previous][1][me.ij] - shear[next][0][me.ij];
+            if (e.exists) out[start + p] = given + scale * weights[p] * rotation;
+        }
+    }
+}

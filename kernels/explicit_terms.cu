@@ -1,0 +1,38 @@
+// Advection, the sources, the extrapolation and the BDF sum in one pass, which also moves the history on.
+#include "advection.cuh"
+
+KERNEL explicit_terms(
+    Index elements, out_t* __restrict__ out, u0_t* __restrict__ u0, const u1_t* __restrict__ u1,
+    u2_t* __restrict__ u2, const n1_t* __restrict__ n1, n2_t* __restrict__ n2, const force_t* __restrict__ force,
+    const weights_t* __restrict__ weights, const table_t* table, const layout_t* layout,
+    const matrices_t* __restrict__ matrices, const fine_table_t* fine_table, const fine_layout_t* fine_layout,
+    double fx, double fy, double fz, double a0, double a1, double a2, double b0, double b1, double b2
+) {
+    __shared__ Advection advection;
+    const Thread<N, 3> me;
+    const double uniform = me.c == 0 ? fx : me.c == 1 ? fy : fz;
+    advection.load(matrices);
+
+    FOR_EACH_BATCH(first, elements) {
+        const Element e(first + me.slot, elements);
+        const Index start = (me.c * elements + e.index) * (N * N * N);
+        double u[N], advected[N] = {};
+#pragma unroll
+        for (int k = 0; k < N; ++k) u[k] = u0[start + k * N * N + me.ij];
+        advection.integrate(advected, u, me, Factors<double>(fine_table, fine_layout, e.index), matrices, weights);
+        if (!e.exists) continue;
+
+        const Factors<double> g(table, layout, e.index);
+#pragma unroll
+        for (int k = 0; k < N; ++k) {
+            const int p = k * N * N + me.ij;
+            const Index q = start + p;
+            const double mass = weights[p] * g(9, p), v1 = u1[q], v2 = u2[q];
+            const double newest = mass * (has_force ? uniform + force[q] : uniform) - advected[k];
+            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * u[k] + b1 * v1 + b2 * v2);
+            n2[q] = newest;
+            u2[q] = u[k];
+            u0[q] = a0 * u[k] + a1 * v1 + a2 * v2;
+        }
+    }
+}

@@ -1,0 +1,96 @@
+"""A kernel's CUDA C for given constants and array types, and the shape of its launch."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from neko_py.backends.kernels import MOST_ROWS
+from neko_py.errors import InputError, on_all_ranks
+
+#: What every CUDA device gives a block without being asked for more.
+SHARED_BYTES = 48 * 1024
+#: Blocks of a kernel that reduces: enough to fill any device, and few enough for one block to sum.
+REDUCING_BLOCKS = 2048
+REDUCTION_SPACE = 2 * MOST_ROWS * REDUCING_BLOCKS
+
+_C_TYPES = {"float64": "double", "float32": "float", "int64": "long long", "int32": "int", "uint8": "unsigned char"}
+_PARAMETER = re.compile(r"(const )?(\w+)(\*)?(?: __restrict__)? (\w+)")
+
+
+class Parameter(NamedTuple):
+    name: str
+    kind: Literal["index", "real", "array"]
+    written: bool
+
+
+@dataclass(frozen=True)
+class KernelSource:
+    name: str
+    text: str
+    threads: int
+    #: How many pieces of work a block takes at a time.
+    slots: int
+    most_blocks: int
+    parameters: tuple[Parameter, ...]
+    #: Whether the partial results and the ticket of a reduction follow the parameters.
+    reduces: bool
+
+    def blocks(self, count: int) -> int:
+        return min(max(-(-count // self.slots), 1), self.most_blocks)
+
+
+def specialise(name: str, constants: dict[str, int], arguments: Sequence[Any]) -> KernelSource:
+    """Takes the arguments of `Kernels.launch`. Only their types reach the text."""
+    body = _with_includes(f"{name}.cu")
+    declared = _PARAMETER.findall(body.partition(f"KERNEL {name}(")[2].partition(")")[0])
+    reduces = declared[-1][3] == "ticket"
+    parameters = tuple(
+        Parameter(key, "array" if pointer else "index" if c_type == "Index" else "real", bool(pointer and not const))
+        for const, c_type, pointer, key in (declared[:-2] if reduces else declared)
+    )
+    lanes, slots = _block_shape(name, constants)
+    numbers = {**constants, "threads": lanes * slots, "slots": slots, "most_rows": MOST_ROWS}
+    lines = [f"#define {key.upper()} ({int(value)})" for key, value in numbers.items()]
+    lines.append(f"using real = {'float' if constants.get('bits') == 32 else 'double'};")
+    for parameter, argument in zip(parameters, arguments, strict=True):
+        if parameter.kind == "array":
+            c_type = "double" if argument is None else _C_TYPES[argument.dtype.name]
+            present = "false" if argument is None else "true"
+            lines.append(f"using {parameter.name}_t = {c_type}; constexpr bool has_{parameter.name} = {present};")
+    text = "\n".join([*lines, _with_includes("common.cuh"), body])
+    # Element blocks are small and long-lived, so it takes more of them to end evenly.
+    most_blocks = 2**31 - 1 if not reduces else REDUCING_BLOCKS * (4 if "n" in constants else 1)
+    return KernelSource(name, text, lanes * slots, slots, most_blocks, parameters, reduces)
+
+
+def _block_shape(name: str, constants: dict[str, int]) -> tuple[int, int]:
+    """The threads for one piece of work, and the pieces that a block takes."""
+    if "n" not in constants:
+        lanes = {"sparse_product": 8, "dense_product": 64}.get(name, 1)
+        return lanes, 256 // lanes
+    n, m = constants["n"], constants.get("m", 0)
+    side = {"schwarz": n + 2, "transfer": max(n, m)}.get(name, n)
+    lanes = side * side * (3 if name in ("curl", "explicit_terms") else constants.get("components", 1))
+    slots = max(128 // lanes, 1)
+    if name == "explicit_terms" and m > 0:
+        slots = min(slots, (SHARED_BYTES // 8 - 2 * n * m) // (max(6 * n * n, 3 * m * m) + 9 * n * m))
+        if not slots:
+            message = (
+                f"numerics.dealiased_polynomial_order: {m} points at order {n - 1} do not fit in a "
+                f"GPU's shared memory. Use {3 * n // 2}, or --backend cpu."
+            )
+            raise on_all_ranks(InputError(message))
+    return lanes, slots
+
+
+@cache
+def _with_includes(file_name: str) -> str:
+    package = Path(__file__).resolve().parents[2]
+    folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+    text = (folder / file_name).read_text()
+    return re.sub(r'^#include "(.+)"$', lambda match: _with_includes(match[1]), text, flags=re.MULTILINE)
