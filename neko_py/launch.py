@@ -51,6 +51,9 @@ def world() -> Any:
 
 @cache
 def _join(launched: int | None) -> Any:
+    if (_first_number(("MPI_LOCALNRANKS",)) or 0) > (os.cpu_count() or 1):
+        # A waiting rank of MPICH spins, and would keep the rank that it waits for off the core.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         import mpi4py
 

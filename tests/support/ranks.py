@@ -16,7 +16,8 @@ def run_on_ranks(count, *python_args, cwd=None, env=None, timeout=120):
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if launcher is None:
         pytest.skip("mpiexec is not installed")
-    environment = {**os.environ, **(env or {})}
+    # Waiting ranks sleep, since tests may start more of them than there are free cores.
+    environment = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **os.environ, **(env or {})}
     search_path = [str(PROJECT_ROOT), environment.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, search_path))
     command = [launcher, "-n", str(count), sys.executable, *map(str, python_args)]
