@@ -1,4 +1,6 @@
-"""Fixtures for all tests."""
+"""Fixtures for all tests, and the handling of the marks `long` and `cuda`."""
+
+from collections import Counter
 
 import pytest
 
@@ -8,3 +10,19 @@ def workdir(tmp_path, monkeypatch):
     """An empty working folder, which is where a run writes."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cuda: the CUDA back end, on a GPU or else emulated")
+    # A -m on the command line replaces the one that leaves out the long tests.
+    chosen = config.option.markexpr
+    if chosen and "long" not in chosen:
+        config.option.markexpr = f"({chosen}) and not long"
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+    places = Counter(dict(report.user_properties).get("cuda") for report in reports)
+    for place, count in places.items():
+        if place:
+            terminalreporter.write_line(f"CUDA: {count} tests ran on {place}.")

@@ -1,0 +1,124 @@
+"""The CUDA kernels against NumPy. The tests of memory run this file under AddressSanitizer."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from neko_py.backends import select_backend
+from neko_py.backends.cuda.sources import REDUCING_BLOCKS
+from neko_py.backends.samples import Sample, element_samples, vector_samples
+from neko_py.parallel import Communicator
+from tests.backends.oracle import check_against_oracle
+from tests.cuda.emulation import device, emulated
+from tests.cuda.emulation.compiler import is_sanitized, sanitizer_environment
+from tests.support.ranks import PROJECT_ROOT
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.fixture
+def backend(gpu):
+    return select_backend("cuda", Communicator())
+
+
+def check_in_both_orders(backend, samples):
+    for sample in samples:
+        for device.backwards in (False, True):
+            check_against_oracle(backend, sample)
+
+
+def samples_of(order):
+    """Order 0 stands for the vector kernels. There are several blocks, the last partly filled."""
+    if order == 0:
+        return vector_samples(order=4, elements=21)
+    return element_samples(order, elements={1: 67, 2: 31, 3: 19, 4: 11}.get(order, 5))
+
+
+def orders(*quick):
+    return [n if n in quick else pytest.param(n, marks=pytest.mark.long) for n in range(16)]
+
+
+@pytest.mark.parametrize("order", orders(0, 1, 4, 7))
+def test_kernels_match_numpy(backend, order):
+    check_in_both_orders(backend, samples_of(order))
+
+
+@pytest.mark.parametrize("order", orders(4))
+def test_kernels_stay_within_their_arrays(emulation, order):
+    environment = os.environ | sanitizer_environment()
+    command = [sys.executable, "-m", "tests.cuda.test_kernels", str(order)]
+    done = subprocess.run(
+        command, env=environment, cwd=PROJECT_ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[:5000]
+
+
+def test_vector_reductions_beyond_a_million_entries(backend):
+    """More entries than threads, so that the blocks stride and the second stage loops."""
+    size, rng = 2**20 + 4321, np.random.default_rng(0)
+    x, r, p, w = rng.uniform(0.5, 1.5, (4, size))
+    owner, weight = (rng.random(size) < 0.7).astype(np.uint8), rng.random(size, np.float32)
+    rows, ones = rng.random((2, size)), np.ones(2)
+    options = {"divisors": ones + 1, "base": x, "owner": owner, "square": np.zeros(1)}
+    for kernel, arguments, keywords in [
+        ("dots", (np.zeros(2), rows, 2, x), {"owner": owner}),
+        ("add_rows", (x, rows, 2, ones), options),
+        ("cg_direction", (p, r, weight, owner), {"sums": np.zeros(2)}),
+        ("cg_update", (x, r, p, w, weight, owner, ones, ones + 1, np.zeros(2)), {}),
+    ]:
+        device.backwards = not device.backwards
+        check_against_oracle(backend, Sample(kernel, "long", arguments, keywords))
+
+
+@pytest.mark.parametrize(
+    "order, elements",
+    [(7, 2**11 + 1), pytest.param(1, 4 * REDUCING_BLOCKS * 32 + 77, marks=pytest.mark.long)],
+    ids=["a million points", "more elements than the grid takes at once"],
+)
+def test_element_reductions_beyond_a_million_points(backend, order, elements):
+    for sample in element_samples(order, elements):
+        if (sample.kernel, sample.variant) == ("helmholtz", "1 component"):
+            check_against_oracle(backend, sample)
+        if sample.kernel == "cfl":
+            sample.arguments[1][:, -1] *= 10
+            check_against_oracle(backend, sample)
+            break
+
+
+def test_a_rank_without_elements_gets_zero_sums(backend):
+    def emptied(array):
+        """Drop all the elements, of which the samples have 13, and spoil the sums."""
+        if array.ndim == 1 and not array.any():
+            sums.append(backend.to_device(np.full_like(array, np.nan)))
+            return sums[-1]
+        if 13 in array.shape:
+            array = array.take([], array.shape.index(13))
+        return backend.to_device(array)
+
+    indexed = ("gather_scatter", "pack", "unpack", "put", "sparse_product", "dense_product")
+    sums = []
+    for sample in (*element_samples(4, 13), *vector_samples(4, 13)):
+        if sample.kernel not in indexed:
+            sample.converted(emptied).run(backend)
+    assert len(sums) >= 10
+    assert not np.concatenate([backend.to_host(values) for values in sums]).any()
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("place", [0, 700, -1])
+def test_cfl_passes_on_what_is_not_finite(backend, place, value):
+    sample = next(sample for sample in samples_of(4) if sample.kernel == "cfl")
+    sample.arguments[1].reshape(-1)[place] = value
+    for device.backwards in (False, True):
+        on_device = sample.converted(backend.to_device)
+        on_device.run(backend)
+        np.testing.assert_equal(backend.to_host(on_device.arguments[0]), [value])
+
+
+if __name__ == "__main__":
+    assert is_sanitized()
+    with emulated():
+        check_in_both_orders(select_backend("cuda", Communicator()), samples_of(int(sys.argv[1])))
