@@ -15,6 +15,7 @@ import click
 
 from neko_py import launch
 from neko_py.cli.check import check
+from neko_py.cli.doctor import doctor
 from neko_py.cli.example import example
 from neko_py.cli.run import run
 from neko_py.errors import InputError, NekoError
@@ -38,7 +39,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, check, example],
+    commands=[run, check, example, doctor],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="neko_py")
@@ -82,8 +83,10 @@ def _dispatch(arguments: Sequence[str] | None) -> int:
         raise InputError(f"{error.format_message()} See `{command} --help`.") from None
     except click.Abort:
         raise NekoError("Interrupted.") from None
-    except MemoryError:
-        raise NekoError("Out of memory. Use more nodes, fewer elements or a lower order.") from None
+    except MemoryError as error:
+        on_gpu = type(error).__module__.startswith("cupy")
+        cause, more = ("Out of GPU memory", "GPUs") if on_gpu else ("Out of memory", "nodes")
+        raise NekoError(f"{cause}. Use more {more}, fewer elements or a lower order.") from None
     except SystemExit as error:
         raise NekoError(f"The user's code called sys.exit({error.code!r}).") from None
 

@@ -11,6 +11,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 COMPILER_OPTIONS = ("--std=c++17",)
 #: Uploads of up to this many bytes wait their turn in pinned memory, so the host need not.
 STAGING_BYTES = 1 << 16
+#: An absent array: eight bytes of zeros.
 _NULL = np.uint64(0)
 
 
@@ -49,6 +51,9 @@ class CudaBackend(Backend):
         if comm.size > 1:
             route = "from GPU to GPU" if self.gpu_aware else "through the host"
             self.description += f", messages {route} ({self.gpu_aware_reason})"
+        # CuPy builds `flags` anew at each use, which takes ten times as long as reading this.
+        quick = hasattr(self.xp.ndarray, "_c_contiguous")
+        self._is_contiguous = attrgetter("_c_contiguous" if quick else "flags.c_contiguous")
         self._launchers: dict[tuple[Any, ...], _Launcher] = {}
         self._sums: dict[tuple[Any, Any], np.ndarray] = {}
         self._staging, self._staged = self._pinned(STAGING_BYTES, np.uint8), 0
@@ -57,10 +62,10 @@ class CudaBackend(Backend):
 
     def launch(self, name: str, constants: dict[str, int], *arguments: Any) -> None:
         key: list[Any] = [name, *constants.values()]
-        device_array = self.xp.ndarray
+        device_array, is_contiguous = self.xp.ndarray, self._is_contiguous
         for argument in arguments:
             if isinstance(argument, device_array):
-                assert argument.flags.c_contiguous, f"{name} needs contiguous arrays"
+                assert is_contiguous(argument), f"{name} needs contiguous arrays"
                 key.append(argument.dtype)
             else:
                 key.append(argument is None)
@@ -167,7 +172,10 @@ class _PinnedBuffer(MessageBuffer):
 
 
 class _Launcher:
-    """One compiled kernel. CuPy checks no argument against it, so each gets its exact type."""
+    """One compiled kernel. CuPy checks no argument against it, so each gets its exact type.
+
+    CuPy passes a Python int as `long long` and a float as `double`.
+    """
 
     def __init__(
         self, cupy: Any, source: sources.KernelSource, arguments: Sequence[Any], workspace: Any
@@ -178,7 +186,7 @@ class _Launcher:
             on_device = isinstance(value, cupy.ndarray)
             if parameter.kind != "array":
                 assert not on_device, f"{source.name}: {parameter.name} must be a number"
-                self._numbers.append((place, np.int64 if parameter.kind == "index" else np.float64))
+                self._numbers.append((place, int if parameter.kind == "index" else float))
             elif value is None:
                 self._absent.append(place)
             else:
@@ -218,9 +226,7 @@ _COMPILER_LOG = _CompilerLog()
 
 @cache
 def _announce() -> None:
-    if os.environ.get("CUPY_CACHE_IN_MEMORY") == "1":
-        log.info(
-            "Compiling kernels for this GPU; set CUPY_CACHE_DIR to a writable folder to keep them."
-        )
-    else:
+    if devices.keeps_kernels():
         log.info("Compiling kernels for this GPU; later runs load them from a cache.")
+    else:
+        log.info("Compiling kernels for this GPU; a writable CUPY_CACHE_DIR would keep them.")

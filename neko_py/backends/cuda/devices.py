@@ -66,8 +66,10 @@ def is_worth_trying() -> bool:
 
 
 def install_remedy() -> str:
-    extra = "cuda13" if (driver_version() or 0) >= 13000 else "cuda12"
-    return f"Install the `{extra}` extra: `pip install '.[{extra}]'` in neko_py's folder."
+    remedy = "Install the `cuda12` extra: `pip install '.[cuda12]'` in neko_py's folder."
+    return remedy + " The `cuda13` extra suits this driver too." * (
+        (driver_version() or 0) >= 13000
+    )
 
 
 def import_cupy() -> Any:
@@ -86,6 +88,10 @@ def import_cupy() -> Any:
 
 def cache_folder() -> str:
     return os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))
+
+
+def keeps_kernels() -> bool:
+    return os.environ.get("CUPY_CACHE_IN_MEMORY") != "1"
 
 
 def _avoid_unwritable_cache() -> None:
@@ -163,7 +169,7 @@ def _visible_devices(cupy: Any, comm: Communicator) -> list[str]:
         if driver_version() is None:
             remedy = "Run on a node with an NVIDIA GPU, or use `--backend cpu`."
             raise NoDevice(NO_DRIVER + _where(comm), remedy)
-        remedy = "Update the driver, or replace the `cuda13` extra by `cuda12`."
+        remedy = "The `cuda12` extra needs driver 525 or later, and `cuda13` needs 580."
         raise NoDevice(f"the NVIDIA driver{_where(comm)} is too old for this CuPy", remedy)
     mask = os.environ.get("CUDA_VISIBLE_DEVICES")
     notes = [detail] * bool(detail) + [f"CUDA_VISIBLE_DEVICES={mask!r}"] * (mask is not None)

@@ -1,0 +1,193 @@
+"""`neko-py doctor`."""
+
+from __future__ import annotations
+
+import platform
+import re
+from collections.abc import Callable
+from importlib import metadata
+from typing import TYPE_CHECKING
+
+import click
+
+from neko_py import launch
+from neko_py.cli.console import console_log
+from neko_py.errors import InputError, NekoError
+
+if TYPE_CHECKING:
+    from neko_py.backends import Backend
+    from neko_py.backends.cuda.backend import CudaBackend
+    from neko_py.parallel import Communicator
+
+PACKAGES = ("neko_py", "numpy", "scipy", "numba", "h5py", "mpi4py")
+HIGHEST_ORDER = 15
+#: A field of this many points, 34 MB, is beyond most of a GPU's cache.
+TIMED_POINTS = 1 << 22
+
+Say = Callable[[str], None]
+
+
+@click.command()
+@click.option(
+    "--compile",
+    "architecture",
+    metavar="ARCH",
+    help="Only compile the CUDA kernels, as for sm_80, and list what they use. Needs no GPU.",
+)
+@click.option(
+    "--orders", default="7", show_default=True, help="Polynomial orders, as in 1-15 or 3,7."
+)
+@click.option(
+    "--elements",
+    type=click.IntRange(2, 100_000),
+    help="Elements to time the kernels on.  [default: 4 million points' worth]",
+)
+def doctor(architecture: str | None, orders: str, elements: int | None) -> None:
+    """Report MPI, GPUs and versions, and check the GPU's kernels against the CPU's.
+
+    Started on several ranks, it also checks the messages between them.
+    """
+    from neko_py.parallel import Communicator
+
+    comm, chosen = Communicator(launch.world()), parse_orders(orders)
+    say: Say = click.echo if comm.rank == 0 else lambda _: None
+    with console_log():
+        if architecture is None:
+            _report(comm, chosen, elements, say)
+            return
+        with comm.agree():
+            if comm.rank == 0:
+                _compile(architecture, chosen, say)
+
+
+def parse_orders(text: str) -> list[int]:
+    orders: set[int] = set()
+    for part in text.split(","):
+        match = re.fullmatch(r"([0-9]{1,2})(?:-([0-9]{1,2}))?", part.strip())
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= HIGHEST_ORDER:
+            raise InputError(
+                f'--orders is "{text}"; give orders from 1 to {HIGHEST_ORDER}, as in 7, 3-9 or 3,7.'
+            )
+        orders.update(range(first, last + 1))
+    return sorted(orders)
+
+
+def _compile(architecture: str, orders: list[int], say: Say) -> None:
+    from neko_py.backends.cuda.resources import survey
+
+    rows, usages = survey(architecture, orders), []
+    say(f"Registers a thread; shared memory, stack and spills in bytes; for {architecture}.")
+    say(f"order  {'kernel':<36}threads  registers  shared  stack  spills")
+    for order, label, use in rows:
+        usages.append(use)
+        say(
+            f"{order or 'any':>5}  {label:<36}{use.threads:7}{use.registers:11}{use.shared:8}"
+            f"{use.stack:7}{use.spills:8}" + f"  FAILED: {use.fault}" * bool(use.fault)
+        )
+    failed, spilling = sum(bool(use.fault) for use in usages), sum(use.spills > 0 for use in usages)
+    say(f"{len(usages)} kernels: {failed} failed, {spilling} with spills.")
+    if failed:
+        raise NekoError(f"{failed} of the kernels cannot run on {architecture}; see the table.")
+
+
+def _report(comm: Communicator, orders: list[int], elements: int | None, say: Say) -> None:
+    from neko_py.backends import select_backend
+    from neko_py.backends.cuda import devices
+    from neko_py.backends.cuda.backend import CudaBackend
+
+    say(f"Python     {platform.python_version()} on {platform.platform()}")
+    say(f"Packages   {', '.join(f'{name} {metadata.version(name)}' for name in PACKAGES)}")
+    say(f"MPI        {_mpi_library()}")
+    say(f"Ranks      {comm.size}, on {len(set(comm.allgather(platform.node())))} node(s)")
+    driver = devices.driver_version()
+    say(f"Driver     {f'for CUDA {_dotted(driver)}' if driver else 'no NVIDIA driver'}")
+    say(f"CuPy       {_cupy_packages()}")
+    backend = select_backend("auto", comm)
+    say(f"Back end   {backend.description}")
+    if isinstance(backend, CudaBackend):
+        _describe_gpus(backend, say)
+    if comm.size > 1:
+        _check_messages(backend)
+        say("Messages   an exchange and a sum between the ranks are right")
+    with comm.agree():
+        if isinstance(backend, CudaBackend) and comm.rank == 0:
+            failed = sum(_check_kernels(backend, order, elements, say) for order in orders)
+            if failed:
+                raise NekoError(
+                    f"{failed} of the kernels disagree with the CPU. Use `--backend cpu`."
+                )
+            say("Every kernel agrees with the CPU.")
+
+
+def _dotted(version: int) -> str:
+    return f"{version // 1000}.{version % 1000 // 10}"
+
+
+def _mpi_library() -> str:
+    """Asked without starting MPI, which fails on the login nodes of some clusters."""
+    try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False)
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return "no library found; one rank needs none"
+    first_line = MPI.Get_library_version().strip("\0 \n").splitlines()[0]
+    return " ".join(first_line.split(",")[0].split())
+
+
+def _cupy_packages() -> str:
+    names = sorted({(package.name or "", package.version) for package in metadata.distributions()})
+    found = [" ".join(name) for name in names if re.fullmatch(r"cupy(-cuda\w+)?", name[0])]
+    return ", ".join(found) + " (these clash; keep one)" * (len(found) > 1) or "not installed"
+
+
+def _describe_gpus(backend: CudaBackend, say: Say) -> None:
+    from neko_py.backends.cuda import devices
+
+    say(f"NVRTC      {'.'.join(map(str, backend.xp.cuda.nvrtc.getVersion()))}")
+    say(f"Cache      {devices.cache_folder() if devices.keeps_kernels() else 'in memory only'}")
+    for rank, (node, gpu) in enumerate(backend.comm.allgather((platform.node(), backend.device))):
+        say(f"Rank {rank:<6}{node}, GPU {gpu.number} at {gpu.bus}: {gpu.name}, {gpu.architecture}")
+
+
+def _check_messages(backend: Backend) -> None:
+    """Pass values round a ring of the ranks, by the means that a step uses."""
+    import numpy as np
+
+    from neko_py.errors import on_all_ranks
+    from neko_py.sem.halo import Exchange
+
+    comm, width = backend.comm, 100_000
+    after, before = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
+    exchange = Exchange(backend, np.array([after]), np.array([before]), width, np.float64)
+    values = np.arange(float(width))
+    backend.upload(exchange.array[:width], values + comm.rank)
+    exchange.start()
+    exchange.finish()
+    ones = backend.to_device(np.ones(3))
+    backend.sum_over_ranks(ones)
+    received, total = backend.to_host(exchange.received), backend.to_host(ones)
+    if comm.any((received != values + before).any() or (total != comm.size).any()):
+        message = "MPI delivered wrong values. On GPUs, try NEKO_PY_GPU_AWARE_MPI=0."
+        raise on_all_ranks(NekoError(message))
+
+
+def _check_kernels(backend: Backend, order: int, elements: int | None, say: Say) -> int:
+    """Print the table for one order, and count the kernels that are wrong."""
+    from neko_py.backends.cuda import checkup
+
+    # At the lowest orders the samples' tables, and not the fields, would fill the memory.
+    elements = elements or min(TIMED_POINTS // (order + 1) ** 3, 65_536)
+    copy, failed = checkup.copy_bandwidth(backend, order, elements), 0
+    say(f"\nOrder {order}, timed on {elements:,} elements. A copy moves {copy / 1e9:.0f} GB/s.")
+    say(f"{'kernel':<36}difference  microseconds    GB/s  of copy")
+    for found in checkup.examine(backend, order, elements):
+        speed = found.bytes_moved / found.seconds
+        failed += not found.agrees
+        say(
+            f"{found.label:<36}{found.difference:10.1e}{1e6 * found.seconds:14.1f}"
+            f"{speed / 1e9:8.0f}{speed / copy:9.0%}" + "  WRONG" * (not found.agrees)
+        )
+    return failed
