@@ -1,4 +1,4 @@
-"""Runs the CUDA back end without a GPU: its kernels built by g++, behind a strict stand-in for CuPy."""
+"""Runs the CUDA back end without a GPU: kernels built by g++, behind a stand-in for CuPy."""
 
 import sys
 from contextlib import contextmanager

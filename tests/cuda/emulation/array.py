@@ -196,7 +196,7 @@ def reduction(name):
     return apply
 
 
-REDUCTIONS = "sum mean max min all any argmax argmin".split()
+REDUCTIONS = ["sum", "mean", "max", "min", "all", "any", "argmax", "argmin"]
 _ARITHMETIC = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.true_divide,
     "pow": np.power, "mod": np.remainder, "and": np.bitwise_and, "or": np.bitwise_or,

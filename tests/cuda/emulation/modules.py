@@ -20,7 +20,7 @@ UFUNCS = """
     absolute abs add arccos arcsin arctan arctan2 cos cosh exp fmod heaviside hypot isfinite isnan
     log log10 maximum minimum multiply negative power reciprocal sign sin sinh sqrt square subtract
     tan tanh true_divide
-""".split()
+"""
 PROPERTIES = {"name": b"host emulation", "major": 8, "minor": 0, "totalGlobalMem": 40 * 2**30}
 DEVICE_COUNT = 4
 
@@ -99,7 +99,7 @@ def stand_ins():
         "cupy",
         *(ndarray, RawKernel, empty, zeros, asarray, ascontiguousarray, copyto),
         *(where, cross, stack, concatenate),
-        **{name: elementwise(getattr(np, name)) for name in UFUNCS},
+        **{name: elementwise(getattr(np, name)) for name in UFUNCS.split()},
         **{name: reduction(name) for name in REDUCTIONS},
         __version__="14.0.0",
         cuda=cuda,

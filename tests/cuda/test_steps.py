@@ -1,0 +1,58 @@
+"""Whole steps on the CUDA back end match the CPU. One test runs this file under mpiexec."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from neko_py.backends.cuda.gpu_aware import OVERRIDE
+from tests.cuda import flows
+from tests.cuda.compare import assert_same_fields, compare_back_ends, run_in
+from tests.cuda.emulation import device
+from tests.cuda.gpu import gpu_or_emulation, why_no_gpu
+from tests.support.ranks import run_on_ranks
+
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]
+
+
+def test_a_periodic_flow_and_its_checkpoints():
+    runs = compare_back_ends(flows.periodic(), "periodic")
+    for writer, reader in zip(runs, reversed(runs), strict=True):
+        source, target = writer.space.backend.name, reader.space.backend.name
+        checkpoint = min(Path("periodic", source).glob("*.h5"))
+        restarted = run_in(f"to_{target}", flows.periodic(), target, restart=checkpoint)
+        assert len(Path(f"to_{target}/steps.csv").read_text().splitlines()) == 1 + 2
+        assert_same_fields(restarted, writer)
+
+
+def test_a_curved_flow_with_inflow_and_outflow():
+    device.backwards = True
+    cuda, _ = compare_back_ends(flows.curved(), user=flows.Hooks())
+    assert not cuda.space.geometry.affine.all()
+
+
+def test_a_flow_at_a_fixed_rate():
+    compare_back_ends(flows.driven())
+
+
+@pytest.mark.parametrize("gpu_aware", ["0", "1"])
+def test_two_ranks(gpu_aware):
+    if gpu_aware == "1" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
+        pytest.skip(f"set {OVERRIDE}=1 if this MPI takes device memory")
+    command = "-m", "mpi4py", "-m", "tests.cuda.test_steps"  # a failure ends both ranks
+    result = run_on_ranks(2, *command, env={OVERRIDE: gpu_aware}, timeout=400)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def compare_on_ranks():
+    cuda, _ = compare_back_ends(flows.periodic(), "periodic")
+    assert cuda.comm.size == 2
+    assert cuda.space.backend.gpu_aware == (os.environ[OVERRIDE] == "1")
+    compare_back_ends(flows.curved(), "curved", user=flows.Hooks())
+    cuda, _ = compare_back_ends(flows.driven(elements=(1, 1, 1)), "one_element")
+    assert cuda.comm.min(cuda.space.mesh.count) == 0
+
+
+if __name__ == "__main__":
+    with gpu_or_emulation():
+        compare_on_ranks()
