@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -24,6 +24,21 @@ class Communicator:
     def sum(self, values: Any) -> Any:
         """Sum a number, or an array entry by entry, over the ranks."""
         return self._reduce(values, "SUM")
+
+    def start_sum(self, values: np.ndarray) -> Callable[[], np.ndarray]:
+        """Begin a sum that goes on beside other work. The function returned waits for it."""
+        result = np.array(values, order="C")
+        if self.mpi is None:
+            return lambda: result
+        from mpi4py import MPI
+
+        request = self.mpi.Iallreduce(MPI.IN_PLACE, result, MPI.SUM)
+
+        def wait() -> np.ndarray:
+            request.Wait()
+            return result
+
+        return wait
 
     def max(self, values: Any) -> Any:
         """The largest over the ranks, entry by entry; NaN where any rank has NaN."""

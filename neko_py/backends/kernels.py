@@ -219,4 +219,4 @@ class Kernels(ABC):
 
     def dense_product(self, out: Array, matrix: Array, x: Array) -> None:
         """out = M x."""
-        self.launch("dense_product", {}, *matrix.shape, out, matrix, x)
+        self.launch("dense_product", {"bits": _bits(matrix)}, *matrix.shape, out, matrix, x)

@@ -188,7 +188,9 @@ def _indexed_samples(random: _Random) -> Iterator[Sample]:
     yield _call("sparse_product", "some rows", out, matrix, field(), -0.5, base=out)
     yield _call("sparse_product", "float32", np.zeros(count, SINGLE), matrix._replace(targets=None), field())
     side = min(count + 70, 1000)
-    yield _call("dense_product", "float32", np.zeros(side), random.values(side, side, dtype=SINGLE), random.values(side))
+    for dtype in (SINGLE, DOUBLE):
+        inverse = random.values(side, side, dtype=dtype)
+        yield _call("dense_product", dtype.__name__, np.zeros(side), inverse, random.values(side))
 
 
 def largest_difference(got: list[np.ndarray], expected: list[np.ndarray]) -> float:

@@ -85,10 +85,10 @@ class Geometry:
             coordinates = basis.resample(coordinates, n or self.n)
             yield others[chunk], formula(*cofactors(tangents(coordinates)))
 
-    def field(self, formula: Formula) -> np.ndarray:
-        """One factor at every point."""
-        values = np.empty((self.count, self.n, self.n, self.n))
-        for elements, part in self.evaluate(formula):
+    def field(self, formula: Formula, n: int) -> np.ndarray:
+        """One factor at n points a side."""
+        values = np.empty((self.count, n, n, n))
+        for elements, part in self.evaluate(formula, n):
             values[elements] = part
         return values
 

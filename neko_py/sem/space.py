@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,6 +15,7 @@ from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.sem.geometry import check_elements
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.surface import Surface
+from neko_py.sem.workspace import Workspace
 
 
 class Space:
@@ -46,27 +43,18 @@ class Space:
         self.inverse_mass = backend.to_device(mass)
         self.assemble(self.inverse_mass)
         self.xp.reciprocal(self.inverse_mass, out=self.inverse_mass)
-        self._spare: dict[Any, list[Array]] = defaultdict(list)
+        self.workspace = Workspace(backend)
+        self.borrow = self.workspace.borrow
         self._sum = backend.zeros(1)
 
     def zeros(self, components: int = 0, dtype: DTypeLike = np.float64) -> Array:
         return self.backend.zeros((components, *self.shape) if components else self.shape, dtype)
 
-    @contextmanager
-    def borrow(self, like: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
-        """A work array of the shape of `like`, holding anything, so that steps allocate nothing."""
-        spare = self._spare[like.shape, np.dtype(dtype)]
-        array = spare.pop() if spare else self.backend.zeros(like.shape, dtype)
-        try:
-            yield array
-        finally:
-            spare.append(array)
-
     def host_coordinates(self) -> np.ndarray:
         return self.geometry.coordinates.copy()
 
     def _host_mass(self) -> np.ndarray:
-        return self.geometry.field(lambda _, jacobian: jacobian) * basis.cube_weights(self.n)
+        return self.geometry.field(lambda _, jacobian: jacobian, self.n) * basis.cube_weights(self.n)
 
     @cached_property
     def coordinates(self) -> Array:

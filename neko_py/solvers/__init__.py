@@ -1,6 +1,6 @@
 """Linear solvers for the Helmholtz and Poisson problems of a step."""
 
-from neko_py.solvers import cg, gmres, jacobi
-from neko_py.solvers.multigrid import hsmg
+from neko_py.solvers import jacobi, krylov
+from neko_py.solvers.multigrid import kinds
 
-__all__ = ["cg", "gmres", "hsmg", "jacobi"]
+__all__ = ["jacobi", "kinds", "krylov"]

@@ -22,32 +22,33 @@ class SolveResult:
 class Convergence:
     """Follows one solve, which takes at least one iteration unless its residual is zero.
 
-    `reduction` asks for the residual to fall by that factor as well, however small it starts.
+    The residual must get below `tolerance`, and fall by the factor `reduction` as well unless
+    that would take it below `floor`.
     """
 
     def __init__(
-        self, tolerance: float, max_iterations: int, volume: float, reduction: float = 1.0,
-        monitor: str = "",
+        self, max_iterations: int, tolerance: float = math.inf, volume: float = 1.0,
+        reduction: float = math.inf, floor: float = 0.0, monitor: str = "",
     ) -> None:  # fmt: skip
         self.result = SolveResult()
         self._tolerance = self._target = tolerance
         self._max_iterations, self._volume = max_iterations, volume
-        self._reduction, self._monitor = reduction, monitor
+        self._reduction, self._floor, self._monitor = reduction, floor, monitor
+
+    @property
+    def iterations_left(self) -> int:
+        return self._max_iterations - self.result.iterations
 
     def begin(self, square: float) -> bool:
         """Take the first r . r, and tell whether there is anything to do."""
-        result = self.result
-        result.initial_residual = self._record(square)
-        if self._reduction < 1:
-            wanted = max(self._reduction * result.initial_residual, 1e-4 * self._tolerance)
-            self._target = min(self._tolerance, wanted)
-        return 0 < result.initial_residual < math.inf
+        first = self.result.initial_residual = self._record(square)
+        self._target = min(self._tolerance, max(self._reduction * first, self._floor))
+        return 0 < first < math.inf
 
-    def is_done(self, square: float) -> bool:
-        """Take r . r after one more iteration."""
-        self.result.iterations += 1
-        residual = self._record(square)
-        return not self._target <= residual < math.inf or self.result.iterations >= self._max_iterations
+    def is_done(self, square: float, iterations: int = 1) -> bool:
+        """Take r . r after some more iterations."""
+        self.result.iterations += iterations
+        return not self._target <= self._record(square) < math.inf or self.iterations_left <= 0
 
     def _record(self, square: float) -> float:
         result = self.result

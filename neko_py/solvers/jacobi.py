@@ -8,7 +8,7 @@ from neko_py.backends.operands import Array
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
-from neko_py.solvers.system import System
+from neko_py.solvers.system import LinearSystem, System
 
 
 def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
@@ -31,31 +31,30 @@ def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
     return diagonal
 
 
-class Unpreconditioned(Preconditioner):
+class Scaling(Preconditioner):
+    """Multiplies by `diagonal`; without one it is the identity."""
+
     is_diagonal = True
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-
-    def update(self) -> None:
-        """The identity does not depend on the system."""
+    def __init__(self, system: LinearSystem) -> None:
+        self._backend = system.backend
 
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
-        self.system.backend.combine(z, scale, r, weight=self.diagonal)
+        self._backend.combine(z, scale, r, weight=self.diagonal)
 
 
-class InverseDiagonal(Unpreconditioned):
+class InverseDiagonal(Scaling):
     """Single precision is enough for the diagonal: any positive one gives the same answer."""
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        space = system.space
+        self._system, space = system, system.space
         self._stiffness = space.backend.to_device(stiffness_diagonal(space.geometry, space.n))
         space.assemble(self._stiffness)
         self.diagonal = space.zeros(dtype=np.float32)
 
     def update(self) -> None:
-        system, space = self.system, self.system.space
+        system, space = self._system, self._system.space
         with space.borrow(self.diagonal) as total:
             space.xp.reciprocal(space.inverse_mass, out=total)
             space.backend.combine(total, system.h2, total, system.h1, self._stiffness)
@@ -66,13 +65,13 @@ class InverseDiagonal(Unpreconditioned):
 class Ident(PreconditionerSettings):
     """No preconditioner."""
 
-    def build(self, system: System) -> Preconditioner:
-        return Unpreconditioned(system)
+    def build(self, system: System, symmetric: bool) -> Preconditioner:
+        return Scaling(system)
 
 
 @preconditioners.register("jacobi")
 class Jacobi(PreconditionerSettings):
     """The inverse of the diagonal, the usual choice for velocity."""
 
-    def build(self, system: System) -> Preconditioner:
+    def build(self, system: System, symmetric: bool) -> Preconditioner:
         return InverseDiagonal(system)

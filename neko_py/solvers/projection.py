@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.solvers.gram import solve_gram
 from neko_py.solvers.system import System
-
-#: Directions in which the scaled Gram matrix is weaker than this are round-off.
-CUTOFF = 1e-13
 
 
 class Projection:
@@ -46,7 +44,7 @@ class Projection:
         backend.dots(self._sums, self._solutions, count, residual, guess)
         with_residual, with_newest = backend.total(self._sums[: 2 * count]).reshape(2, count)
         self._gram[newest, :count] = self._gram[:count, newest] = with_newest
-        weights = _least_squares(self._gram[:count, :count], with_residual / system.h1)
+        weights = solve_gram(self._gram[:count, :count], with_residual / system.h1)
         backend.upload(self._sums[:count], weights)
         backend.add_rows(guess, self._solutions, count, self._sums)
         system.subtract_from(residual, guess)
@@ -75,14 +73,3 @@ class Projection:
             for j in range(min(self._added, self._size))
             for c in range(system.components)
         }
-
-
-def _least_squares(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
-    if not (np.isfinite(gram).all() and np.isfinite(products).all()):
-        return np.zeros(len(gram))
-    lengths = np.diag(gram)
-    scale = np.divide(1, np.sqrt(np.abs(lengths)), np.zeros(len(gram)), where=lengths > 0)
-    strengths, directions = np.linalg.eigh(scale[:, None] * gram * scale)
-    kept = strengths > CUTOFF * len(gram)
-    directions = scale[:, None] * directions[:, kept]
-    return directions @ (products @ directions / strengths[kept])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import AliasChoices, Field
@@ -11,7 +11,7 @@ from pydantic import AliasChoices, Field
 from neko_py.backends.operands import Array
 from neko_py.case.settings import PositiveReal, Registry, Typed
 from neko_py.solvers.convergence import Convergence
-from neko_py.solvers.system import System
+from neko_py.solvers.system import LinearSystem, System
 
 
 class Preconditioner(ABC):
@@ -23,8 +23,7 @@ class Preconditioner(ABC):
     is_diagonal = False
     diagonal: Array = None
 
-    @abstractmethod
-    def update(self) -> None:
+    def update(self) -> None:  # noqa: B027
         """Follow a change of the system's h1 and h2."""
 
     @abstractmethod
@@ -34,16 +33,20 @@ class Preconditioner(ABC):
 
 class PreconditionerSettings(Typed):
     @abstractmethod
-    def build(self, system: System) -> Preconditioner: ...
+    def build(self, system: System, symmetric: bool) -> Preconditioner:
+        """With `symmetric`, it must be a symmetric linear operator to round-off."""
 
 
-preconditioners: Registry[PreconditionerSettings] = Registry("preconditioner", ["phmg"])
+preconditioners: Registry[PreconditionerSettings] = Registry("preconditioner")
 
 
 class KrylovMethod(ABC):
-    def __init__(self, system: System, preconditioner: Preconditioner) -> None:
+    def __init__(self, system: LinearSystem, preconditioner: Preconditioner) -> None:
         self.system, self.preconditioner = system, preconditioner
-        self.space, self.backend = system.space, system.backend
+        self.backend = system.backend
+
+    def update(self) -> None:  # noqa: B027
+        """Follow a change of the system, after the preconditioner has."""
 
     @abstractmethod
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
@@ -52,6 +55,8 @@ class KrylovMethod(ABC):
 
 class SolverSettings(Typed):
     """A Krylov method with its preconditioner."""
+
+    needs_symmetry: ClassVar[bool] = False
 
     preconditioner: Annotated[PreconditionerSettings, preconditioners]
     """The preconditioner, as an object or just its type."""
@@ -63,14 +68,13 @@ class SolverSettings(Typed):
     """How many earlier solutions the first guess is built from."""
     projection_hold_steps: int = Field(5, ge=0)
     """Steps without projection at the start and after each change of the time step."""
+    projection_reorthogonalize_basis: bool = False
+    """Accepted either way: the guess is always the best one in the span of the solutions."""
     monitor: bool = False
     """Log the residual of every iteration."""
 
     @abstractmethod
-    def build(self, system: System, preconditioner: Preconditioner) -> KrylovMethod: ...
+    def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod: ...
 
 
-krylov_methods: Registry[SolverSettings] = Registry(
-    "solver",
-    ["pipecg", "cacg", "bicgstab", "cheby", "coupled_cg", "cpldcg", "fused_cg", "fusedcg", "fused_coupled_cg", "fcpldcg"],
-)
+krylov_methods: Registry[SolverSettings] = Registry("solver", ["coupled_bicgstab"])

@@ -27,7 +27,7 @@ class LinearSolver:
     ) -> None:  # fmt: skip
         self.name, self.settings, self._strict = name, settings, strict
         self.system = System(space, fixed_facets)
-        self._preconditioner = settings.preconditioner.build(self.system)
+        self._preconditioner = settings.preconditioner.build(self.system, settings.needs_symmetry)
         self._method = settings.build(self.system, self._preconditioner)
         size = settings.projection_space_size
         self.projection = Projection(self.system, size) if size else None
@@ -36,7 +36,7 @@ class LinearSolver:
 
     def solve(
         self, x: Array, b: Array, h1: float, h2: float, *, steps_at_this_dt: int | None = None,
-        reduction: float = 1.0,
+        reduction: float = math.inf,
     ) -> SolveResult:  # fmt: skip
         """Improve the guess in x. b holds the integrals over single elements, and is overwritten.
 
@@ -46,19 +46,20 @@ class LinearSolver:
         if (h1, h2) != self._prepared_for:
             system.h1, system.h2 = self._prepared_for = h1, h2
             self._preconditioner.update()
+            self._method.update()
         if steps_at_this_dt is None:
             projection = None
         elif projection and steps_at_this_dt <= max(settings.projection_hold_steps, 1):
             projection.clear()
             projection = projection if steps_at_this_dt > settings.projection_hold_steps else None
+        tolerance, monitor = settings.absolute_tolerance, self.name if settings.monitor else ""
         convergence = Convergence(
-            settings.absolute_tolerance, settings.max_iterations, system.space.volume, reduction,
-            self.name if settings.monitor else "",
-        )  # fmt: skip
+            settings.max_iterations, tolerance, system.space.volume, reduction, 1e-4 * tolerance, monitor
+        )
 
         system.subtract_from(b, x)
         if system.singular:  # only a right-hand side of zero sum has a solution
-            system.remove_mean(b)
+            system.remove_mean(b, system.space.global_points)
         if projection:
             with system.space.borrow(x) as increment:
                 projection.guess(increment, b)
@@ -70,7 +71,7 @@ class LinearSolver:
             system.assemble(b)
             self._method.solve(x, b, convergence)
         if system.singular:
-            system.remove_mean(x)
+            system.remove_mean(x, system.space.global_points)
         self._judge(convergence.result)
         return convergence.result
 

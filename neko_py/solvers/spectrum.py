@@ -38,10 +38,11 @@ def ritz_values(
     for j in range(steps):
         w, products = vectors[j + 1], scalars[: j + 1]
         apply(w, vectors[j])
-        backend.dots(products, vectors, j + 1, w, owner=owner)
-        backend.sum_over_ranks(products)
-        backend.add_rows(w, vectors, j + 1, products, -1.0, base=w)
-        hessenberg[: j + 1, j] = backend.to_host(products)
+        for _ in range(2):  # once is not enough where the eigenvalues lie close together
+            backend.dots(products, vectors, j + 1, w, owner=owner)
+            backend.sum_over_ranks(products)
+            backend.add_rows(w, vectors, j + 1, products, -1.0, base=w)
+            hessenberg[: j + 1, j] += backend.to_host(products)
         hessenberg[j + 1, j] = normalise(w)
         if hessenberg[j + 1, j] <= 1e-4 * np.abs(hessenberg).max():  # the space is exhausted
             break

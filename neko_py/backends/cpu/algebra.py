@@ -158,13 +158,13 @@ def cg_update(components: int) -> Any:
     return kernel
 
 
-def dense_product() -> Any:
-    single = REALS[32]
+def dense_product(bits: int) -> Any:
+    real = REALS[bits]
 
     def kernel(count: int, columns: int, out: Values, matrix: Values, x: Values) -> None:
         for i in range(count):
-            products = zero(single)
-            for p in lanes(columns, single):
+            products = zero(real)
+            for p in lanes(columns, real):
                 products += matrix[p + i * columns] * x[p]
             out[i] = total(products)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -25,22 +26,32 @@ class AlgebraicSolver(Protocol):
         """x = an approximate solution, where b holds this rank's terms of the right-hand side."""
 
 
-def algebraic_solver(backend: Backend, matrix: SplitMatrix, degree: int = 2) -> AlgebraicSolver:
+@dataclass(frozen=True)
+class AlgebraicPlan:
+    #: The precision of the inverse at the bottom.
+    dtype: Any
+    #: The fewest and the most levels from here down, and the degree of their smoothers.
+    least: int = 1
+    most: int = 30
+    degree: int = 2
+
+
+def algebraic_solver(backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> AlgebraicSolver:
     # Aggregates do not span ranks, so there must be several unknowns a rank to form them from.
     if matrix.comm.size > 1 and matrix.size <= max(REPLICATED_LIMIT, 4 * matrix.comm.size):
         whole = matrix.gathered()
-        return Replicated(backend, matrix.ids, whole.ids, algebraic_solver(backend, whole, degree))
-    if matrix.size <= DENSE_LIMIT:
-        return DenseInverse(backend, matrix)
-    return AggregationLevel(backend, matrix, degree)
+        return Replicated(backend, matrix.ids, whole.ids, algebraic_solver(backend, whole, plan))
+    if matrix.size <= (DENSE_LIMIT if plan.least <= 1 else 8):
+        return DenseInverse(backend, matrix, plan.dtype)
+    return AggregationLevel(backend, matrix, plan)
 
 
 class DenseInverse:
-    def __init__(self, backend: Backend, matrix: SplitMatrix) -> None:
+    def __init__(self, backend: Backend, matrix: SplitMatrix, dtype: Any) -> None:
         # Adding a constant to every entry lifts the null space and changes nothing else.
         dense = matrix.local.toarray() + matrix.null_scale / max(matrix.size, 1)
         dense[np.diag_indices_from(dense)] *= 1 + 1e-12  # a mesh may be in several pieces
-        self._backend, self._inverse = backend, backend.to_device(np.linalg.inv(dense), np.float32)
+        self._backend, self._inverse = backend, backend.to_device(np.linalg.inv(dense), dtype)
 
     def solve(self, x: Array, b: Array) -> None:
         self._backend.dense_product(x, self._inverse, b)
@@ -64,18 +75,21 @@ class Replicated:
 class AggregationLevel:
     """Chebyshev smoothing before and after a correction from the aggregates."""
 
-    def __init__(self, backend: Backend, matrix: SplitMatrix, degree: int) -> None:
+    def __init__(self, backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> None:
         self._backend = backend
         self._matrix, self._assemble = on_device(backend, matrix.local), GatherScatter(backend, matrix.sharing)
         self._inverse_diagonal = backend.to_device(matrix.inverse_diagonal)
-        self._steps = smoothing_steps(degree, matrix.jacobi_radius)
+        self._steps = smoothing_steps(plan.degree, matrix.jacobi_radius)
         self._r, self._d = backend.zeros((2, len(matrix.ids)))
+        self._coarse: AlgebraicSolver | None = None
+        if plan.most == 1:
+            return
         prolongation, coarse = coarsen(matrix)
         self._up, self._down = on_device(backend, prolongation), on_device(backend, prolongation.T)
         self._coarse_x, self._coarse_b = backend.zeros((2, len(coarse.ids)))
         # Without strong links nothing coarsens, and smoothing alone is a good solver.
-        stalled = coarse.size > 0.9 * matrix.size
-        self._coarse = None if stalled else algebraic_solver(backend, coarse, degree)
+        if coarse.size < 0.9 * matrix.size:
+            self._coarse = algebraic_solver(backend, coarse, replace(plan, least=plan.least - 1, most=plan.most - 1))
 
     def solve(self, x: Array, b: Array) -> None:
         backend = self._backend

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,35 +10,32 @@ import numpy as np
 from neko_py.backends.operands import Array
 from neko_py.sem.space import Space
 from neko_py.solvers.multigrid.level import Level
+from neko_py.solvers.multigrid.plan import CyclePlan
 from neko_py.solvers.multigrid.schwarz import Boxes
-from neko_py.solvers.multigrid.smoothers import SchwarzSmoother
+from neko_py.solvers.multigrid.smoothers import JacobiSmoother, SchwarzSmoother, Smoother, SymmetricSchwarzSmoother
 from neko_py.solvers.multigrid.vertices import VertexProblem
 from neko_py.solvers.settings import Preconditioner
 from neko_py.solvers.system import System
 
 
-@dataclass(frozen=True)
-class CyclePlan:
-    #: Falling from the space's own order to 1.
-    orders: Sequence[int]
-    #: For each order but the last: the smoother's degree before and after the coarser levels.
-    degrees: Sequence[tuple[int, int]]
-    dtype: Any
-
-
 class Hierarchy:
     """The levels for one component."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray, plan: CyclePlan) -> None:
-        self._degrees, boxes = plan.degrees, Boxes(space, fixed_facets)
+    def __init__(self, space: Space, fixed_facets: np.ndarray, plan: CyclePlan, dtype: Any) -> None:
+        self._plan = plan
         self._levels = [
-            Level(space, fixed_facets, fine + 1, coarse + 1, plan.dtype)
+            Level(space, fixed_facets, fine + 1, coarse + 1, dtype)
             for fine, coarse in itertools.pairwise(plan.orders)
         ]
-        self._smoothers = [SchwarzSmoother(level, boxes) for level in self._levels]
+        self._smoothers: list[Smoother]
+        if plan.smoother == "jacobi":
+            self._smoothers = [JacobiSmoother(level) for level in self._levels]
+        else:
+            kind, boxes = SchwarzSmoother if plan.smoother == "schwarz" else SymmetricSchwarzSmoother, Boxes(space, fixed_facets)
+            self._smoothers = [kind(level, boxes) for level in self._levels]
         for smoother in self._smoothers:
             smoother.measure()
-        self._vertices = VertexProblem(space, fixed_facets)
+        self._vertices = VertexProblem(space, fixed_facets, plan.coarse_grid, dtype)
 
     def update(self, shift: float) -> None:
         for smoother in self._smoothers:
@@ -53,7 +48,7 @@ class Hierarchy:
         if not self._levels:
             self._vertices.solve_assembled(z, r, scale)
             return
-        level, smoother, (before, after) = self._levels[depth], self._smoothers[depth], self._degrees[depth]
+        level, smoother, before = self._levels[depth], self._smoothers[depth], self._plan.before
         smoother.smooth(z, r, scale, before, from_zero=True)
         level.restrict(z if before else None, r, scale)
         if level is self._levels[-1]:
@@ -62,13 +57,15 @@ class Hierarchy:
             self._levels[depth + 1].assemble(level.coarse_r)
             self.cycle(level.coarse_z, level.coarse_r, 1.0, depth + 1)
         level.prolong(z, from_zero=not before)
-        smoother.smooth(z, r, scale, after, from_zero=False)
+        smoother.smooth(z, r, scale, self._plan.after, from_zero=False)
+        if depth == 0 and not smoother.assembles:
+            level.average(z)  # prolongation leaves the copies of a node apart by round-off
 
 
 class Multigrid(Preconditioner):
-    def __init__(self, system: System, plan: CyclePlan) -> None:
-        self._system, self.dtype = system, plan.dtype
-        self._hierarchies = [Hierarchy(system.space, fixed, plan) for fixed in system.fixed_facets]
+    def __init__(self, system: System, plan: CyclePlan, dtype: Any) -> None:
+        self._system, self.dtype = system, dtype
+        self._hierarchies = [Hierarchy(system.space, fixed, plan, dtype) for fixed in system.fixed_facets]
 
     def update(self) -> None:
         for hierarchy in self._hierarchies:

@@ -58,10 +58,13 @@ class SplitMatrix:
         usable = diagonal > 1e-12 * self.null_scale
         return np.divide(1, diagonal, np.zeros(len(diagonal)), where=usable)
 
+    def noise(self) -> np.ndarray:
+        return hash_rows(self.ids[:, None]) / 2.0**64 - 0.5
+
     @cached_property
     def jacobi_radius(self) -> float:
         """A little more than the largest eigenvalue of the matrix over its diagonal."""
-        x, radius = hash_rows(self.ids[:, None]) / 2.0**64 - 0.5, 1.0
+        x, radius = self.noise(), 1.0
         for _ in range(20):
             y = self.inverse_diagonal * self.summed(self.local @ x)
             squares = self.comm.sum(np.array([x[self.owned] @ x[self.owned], y[self.owned] @ y[self.owned]]))

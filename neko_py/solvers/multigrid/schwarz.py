@@ -51,12 +51,14 @@ class Boxes:
         self.ends, kinds = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
         self.kinds = kinds.reshape(-1, 3)
 
-    def factors(self, n: int, dtype: Any) -> tuple[SchwarzFactors, Fetch]:
+    def factors(self, n: int, dtype: Any, overlap: bool = True) -> tuple[SchwarzFactors, Fetch]:
         """The operands of the Schwarz kernel at n points a side, and the exchange that it needs."""
         backend, k = self._space.backend, n + 2
         matrices, eigenvalues = np.zeros((len(self.ends), 4, k * k)), np.ones((len(self.ends), k))
         for kind, (left, right) in enumerate(self.ends):
             eigenvalues[kind], forth, back = _diagonalise(n, left, right)
+            if not overlap:
+                forth = np.pad(back.T, ((0, 0), (1, 1)))
             matrices[kind, :2] = basis.with_transposes(forth)
             matrices[kind, 2:, : n * k] = basis.with_transposes(back)
         spectra = eigenvalues[self.kinds] * self.conductance[..., None]
@@ -65,6 +67,8 @@ class Boxes:
         spectra[alone, 0, 0] = spectra[alone, :, 1].min(axis=1)
         spectra = np.column_stack([spectra.reshape(-1, 3 * k), self.volume])
         ranks, indices = facing_points(self._space.mesh, n, depth=1)
+        if not overlap:  # the kernel still reads a ghost, which the matrices then ignore
+            ranks[...], indices[...] = backend.comm.rank, 0
         fetch = Fetch(backend, ranks[..., None], indices)
         matrices, spectra = backend.to_device(matrices, dtype), backend.to_device(spectra, dtype)
         return SchwarzFactors(matrices, backend.to_device(self.kinds, np.int32), spectra, fetch.places), fetch

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.sem import basis
+from neko_py.solvers.jacobi import stiffness_diagonal
 from neko_py.solvers.multigrid.chebyshev import smoothing_steps
 from neko_py.solvers.multigrid.level import Level
 from neko_py.solvers.multigrid.schwarz import Boxes
@@ -15,6 +17,9 @@ from neko_py.solvers.spectrum import noise, ritz_values
 
 
 class Smoother(ABC):
+    #: Whether `relax` ends with an assembly, which makes the copies of a node the very same.
+    assembles = False
+
     def __init__(self, level: Level) -> None:
         self.level, self.backend = level, level.backend
 
@@ -22,7 +27,7 @@ class Smoother(ABC):
     def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
         """out = scale M r + base_scale base."""
 
-    def update(self) -> None:
+    def update(self) -> None:  # noqa: B027
         """Follow the level's shift."""
 
     def measure(self) -> None:
@@ -57,7 +62,7 @@ class Smoother(ABC):
 
 
 class SchwarzSmoother(Smoother):
-    """It ends with an assembly, so the copies of a node in its result are the very same."""
+    assembles = True
 
     def __init__(self, level: Level, boxes: Boxes) -> None:
         super().__init__(level)
@@ -67,3 +72,40 @@ class SchwarzSmoother(Smoother):
         level, halo = self.level, self._fetch.halo(r)
         self.backend.schwarz(out, r, halo, self._factors, level.weight, level.shift, scale, base=base, base_scale=base_scale)
         level.gather_scatter(out)
+
+
+class SymmetricSchwarzSmoother(Smoother):
+    """Reads no residual beyond the element, and weights both its input and its result."""
+
+    def __init__(self, level: Level, boxes: Boxes) -> None:
+        super().__init__(level)
+        self._factors, self._fetch = boxes.factors(level.n, level.dtype, overlap=False)
+        self._root = self.backend.to_device(np.sqrt(self.backend.to_host(level.weight)))
+        self._input, self._result = self.backend.zeros((2, *level.weight.shape), level.dtype)
+
+    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+        backend, level = self.backend, self.level
+        backend.combine(self._input, scale, r, weight=self._root)
+        backend.schwarz(self._result, self._input, None, self._factors, self._root, level.shift, 1.0)
+        level.gather_scatter(self._result)
+        backend.combine(out, 1.0, self._result, base_scale, base)
+
+
+class JacobiSmoother(Smoother):
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        geometry, n = level.space.geometry, level.n
+        mass = geometry.field(lambda _, jacobian: np.abs(jacobian), n) * basis.cube_weights(n)
+        parts = (self.backend.to_device(part, level.dtype) for part in (stiffness_diagonal(geometry, n), mass))
+        self._stiffness, self._mass = parts
+        level.gather_scatter(self._stiffness)
+        level.gather_scatter(self._mass)
+        self._inverse = self.backend.zeros(mass.shape, level.dtype)
+        self.update()
+
+    def update(self) -> None:
+        self.backend.combine(self._inverse, 1.0, self._stiffness, self.level.shift, self._mass)
+        self.backend.xp.reciprocal(self._inverse, out=self._inverse)
+
+    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+        self.backend.combine(out, scale, r, base_scale, base, weight=self._inverse)

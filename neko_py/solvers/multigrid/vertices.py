@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +14,10 @@ from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.sem.numbering import number_nodes
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
-from neko_py.solvers.multigrid.algebraic import AlgebraicSolver, algebraic_solver
+from neko_py.solvers.multigrid.algebraic import AlgebraicSolver
+from neko_py.solvers.multigrid.coarse import coarse_solver
 from neko_py.solvers.multigrid.matrices import SplitMatrix, on_device
+from neko_py.solvers.multigrid.plan import CoarseGrid
 from neko_py.solvers.system import fixed_points
 
 
@@ -38,8 +41,8 @@ def _element_matrices(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 class VertexProblem:
     """Fields here have 2 points a side. Vertices with a fixed value are left out of the problem."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray) -> None:
-        self._space, self._backend = space, space.backend
+    def __init__(self, space: Space, fixed_facets: np.ndarray, settings: CoarseGrid, dtype: Any) -> None:
+        self._space, self._backend, self._settings, self._dtype = space, space.backend, settings, dtype
         sharing = Sharing.of_elements(space.mesh, 2)
         free = np.flatnonzero(~fixed_points(sharing, fixed_facets, 2))
         self._is_free = not space.comm.any(len(free) < sharing.size)
@@ -68,7 +71,7 @@ class VertexProblem:
             null_scale = self._scale if self._is_free and not shift else 0.0
             entries = (self._stiffness + shift * self._mass).tocsr()
             matrix = SplitMatrix(self._space.comm, entries, self._ids, null_scale)
-            self._solver = algebraic_solver(self._backend, matrix)
+            self._solver = coarse_solver(self._backend, matrix, self._settings, self._dtype)
 
     def solve(self, z: Array, r: Array) -> None:
         """Solve for the residuals r of single elements."""

@@ -10,7 +10,7 @@ from pydantic import Field
 from neko_py.backends.operands import Array
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
-from neko_py.solvers.system import System
+from neko_py.solvers.system import LinearSystem
 
 #: Classical Gram-Schmidt takes one reduction, but loses orthogonality as the square of the
 #: residual's fall, and the estimate of the residual with it. So a cycle ends at this fall.
@@ -20,7 +20,7 @@ FALL_IN_A_CYCLE = 1e-6
 class FlexibleGmres(KrylovMethod):
     """The basis v is not normalised, which saves a pass; its squared norms are kept instead."""
 
-    def __init__(self, system: System, preconditioner: Preconditioner, size: int) -> None:
+    def __init__(self, system: LinearSystem, preconditioner: Preconditioner, size: int) -> None:
         super().__init__(system, preconditioner)
         self._size = size
         self._v = self.backend.zeros((size + 1, *system.shape))
@@ -41,16 +41,13 @@ class FlexibleGmres(KrylovMethod):
             correction = self._v[1]
             backend.add_rows(correction, self._z, count, self._products)
             backend.combine(x, 1.0, x, 1.0, correction)
-            system.apply(r, correction)
-            backend.combine(r, 1.0, self._v[0], -1.0, r)
-            if system.singular:  # round-off in the null space would put a floor under the residual
-                system.remove_mean(r, assembled=True)
+            system.correct_residual(r, self._v[0], correction, work=r)
             square = self._start_from(r)
-            done = square == 0 and convergence.is_done(square)
+            done = square == 0 and convergence.is_done(square, iterations=0)
 
     def _start_from(self, r: Array) -> float:
         square = self._squares[:1]
-        self.backend.add_rows(self._v[0], r[None], 1, self._one, owner=self.space.owner, square=square)
+        self.backend.add_rows(self._v[0], r[None], 1, self._one, owner=self.system.owner, square=square)
         self.backend.sum_over_ranks(square)
         return float(self.backend.to_host(square)[0])
 
@@ -81,7 +78,7 @@ class FlexibleGmres(KrylovMethod):
 
     def _extend(self, j: int, norm: float) -> list[float]:
         """Make z_j and v_j+1 from v_j, which has this norm; return the Hessenberg column."""
-        backend, owner, v, w = self.backend, self.space.owner, self._v, self._v[j + 1]
+        backend, owner, v, w = self.backend, self.system.owner, self._v, self._v[j + 1]
         products, square = self._products[: j + 1], self._squares[j + 1 : j + 2]
         self.preconditioner.apply(self._z[j], v[j], 1 / norm)
         self.system.apply(w, self._z[j])
@@ -101,5 +98,5 @@ class Gmres(SolverSettings):
     space_size: int = Field(30, gt=0, le=200)
     """Iterations between two restarts."""
 
-    def build(self, system: System, preconditioner: Preconditioner) -> KrylovMethod:
+    def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return FlexibleGmres(system, preconditioner, min(self.space_size, self.max_iterations))

@@ -2,38 +2,44 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from neko_py.backends.operands import Array
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
-from neko_py.solvers.system import System
+from neko_py.solvers.system import LinearSystem
 
 
 class ConjugateGradients(KrylovMethod):
-    """The components of a vector advance as one system, and each must meet the tolerance."""
+    """The components of a vector advance as one system.
 
-    def __init__(self, system: System, preconditioner: Preconditioner) -> None:
+    If `coupled`, their joint residual must meet the tolerance, and otherwise each one's own.
+    """
+
+    def __init__(self, system: LinearSystem, preconditioner: Preconditioner, coupled: bool) -> None:
         super().__init__(system, preconditioner)
+        self._joined = np.sum if coupled else np.max
         #: For two iterations in turn: r . M r, then r . r of each component.
         self._sums = self.backend.zeros((2, 1 + system.components))
         self._energy = self.backend.zeros(1)
         self._products = self.backend.zeros(2)
 
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
-        with self.space.borrow(r) as p, self.space.borrow(r) as w:
+        with self.system.borrow(r) as p, self.system.borrow(r) as w:
             if self.preconditioner.is_diagonal:
                 self._solve_fused(x, r, p, w, convergence)
             else:
-                with self.space.borrow(r, self.preconditioner.dtype) as z:
+                with self.system.borrow(r, self.preconditioner.dtype) as z:
                     self._solve_flexibly(x, r, p, w, z, convergence)
 
     def _solve_fused(self, x: Array, r: Array, p: Array, w: Array, convergence: Convergence) -> None:
-        backend, owner, diagonal = self.backend, self.space.owner, self.preconditioner.diagonal
+        backend, owner, diagonal = self.backend, self.system.owner, self.preconditioner.diagonal
         old, new = self._sums
         backend.cg_direction(p, r, diagonal, owner, sums=old)
         backend.sum_over_ranks(old)
         while True:
             self._advance(x, r, p, w, diagonal, old, new)
-            sums = backend.to_host(self._sums)[:, 1:].max(axis=1)
+            sums = self._joined(backend.to_host(self._sums)[:, 1:], axis=1)
             done = convergence.result.iterations
             if (not done and not convergence.begin(sums[0])) or convergence.is_done(sums[1 - done % 2]):
                 return
@@ -44,9 +50,9 @@ class ConjugateGradients(KrylovMethod):
         self, x: Array, r: Array, p: Array, w: Array, z: Array, convergence: Convergence
     ) -> None:
         """beta = -z . A p / p . A p holds for a preconditioner that is not symmetric, too."""
-        backend, owner, sums, products = self.backend, self.space.owner, self._sums[0], self._products
+        backend, owner, sums, products = self.backend, self.system.owner, self._sums[0], self._products
         backend.cg_direction(p, r, None, owner, sums=sums)
-        square = backend.total(sums)[1:].max()
+        square = self._joined(backend.total(sums)[1:])
         going = convergence.begin(square)
         while going:
             later = convergence.result.iterations > 0
@@ -56,20 +62,28 @@ class ConjugateGradients(KrylovMethod):
             top, bottom = (products[1:], self._energy) if later else (None, None)
             backend.cg_direction(p, z, None, owner, top=top, bottom=bottom, sign=-1.0)
             self._advance(x, r, p, w, None, products, sums)
-            square = backend.to_host(sums)[1:].max()
+            square = self._joined(backend.to_host(sums)[1:])
             going = not convergence.is_done(square)
 
     def _advance(self, x: Array, r: Array, p: Array, w: Array, diagonal: Array, top: Array, sums: Array) -> None:
         """Step along p by alpha = top[0] / p . A p."""
         self.system.apply(w, p, self._energy)
         self.backend.sum_over_ranks(self._energy)
-        self.backend.cg_update(x, r, p, w, diagonal, self.space.owner, top, self._energy, sums)
+        self.backend.cg_update(x, r, p, w, diagonal, self.system.owner, top, self._energy, sums)
         self.backend.sum_over_ranks(sums)
 
 
-@krylov_methods.register("cg")
+@krylov_methods.register("cg", "fused_cg", "fusedcg")
 class Cg(SolverSettings):
-    """Conjugate gradients, the usual choice for velocity."""
+    """Conjugate gradients, the usual choice for velocity. Its kernels are always fused."""
 
-    def build(self, system: System, preconditioner: Preconditioner) -> KrylovMethod:
-        return ConjugateGradients(system, preconditioner)
+    def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
+        return ConjugateGradients(system, preconditioner, coupled=False)
+
+
+@krylov_methods.register("coupled_cg", "cpldcg", "fused_coupled_cg", "fcpldcg")
+class CoupledCg(SolverSettings):
+    """`cg` with the tolerance on the residual of all three components together."""
+
+    def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
+        return ConjugateGradients(system, preconditioner, coupled=True)

@@ -1,0 +1,30 @@
+"""Work arrays that are kept and lent out again, so that a step allocates nothing."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from neko_py.backends import Backend
+from neko_py.backends.operands import Array
+
+
+class Workspace:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._spare: dict[Any, list[Array]] = defaultdict(list)
+
+    @contextmanager
+    def borrow(self, like: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
+        """An array of the shape of `like`, which may hold anything."""
+        spare = self._spare[like.shape, np.dtype(dtype)]
+        array = spare.pop() if spare else self._backend.zeros(like.shape, dtype)
+        try:
+            yield array
+        finally:
+            spare.append(array)

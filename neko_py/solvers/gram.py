@@ -1,0 +1,20 @@
+"""Small systems of inner products, among vectors that may be nearly dependent."""
+
+from __future__ import annotations
+
+import numpy as np
+
+#: Directions in which the scaled matrix is weaker than this, times its size, are round-off.
+CUTOFF = 1e-13
+
+
+def solve_gram(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Solve gram x = products, for one column or several, leaving out what is round-off."""
+    if not (np.isfinite(gram).all() and np.isfinite(products).all()):
+        return np.zeros(products.shape)  # the residual tells that the run has blown up
+    lengths = np.diag(gram)
+    scale = np.divide(1, np.sqrt(np.abs(lengths)), np.zeros(len(gram)), where=lengths > 0)
+    strengths, directions = np.linalg.eigh(scale[:, None] * gram * scale)
+    kept = strengths > CUTOFF * len(gram)
+    directions = scale[:, None] * directions[:, kept]
+    return (directions / strengths[kept]) @ (directions.T @ products)

@@ -1,0 +1,5 @@
+"""Krylov methods, one a module."""
+
+from neko_py.solvers.krylov import bicgstab, cacg, cg, cheby, gmres, pipecg
+
+__all__ = ["bicgstab", "cacg", "cg", "cheby", "gmres", "pipecg"]

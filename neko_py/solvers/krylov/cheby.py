@@ -1,0 +1,73 @@
+"""Chebyshev iteration, with bounds that adapt (Hageman and Young, Applied Iterative Methods, 1981)."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+from neko_py.backends.operands import Array
+from neko_py.solvers.convergence import Convergence
+from neko_py.solvers.krylov.verified import VerifiedMethod
+from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
+from neko_py.solvers.spectrum import ritz_values
+from neko_py.solvers.system import LinearSystem
+
+
+class ChebyshevIteration(VerifiedMethod):
+    """Its steps need no inner product, only bounds on the spectrum of M A.
+
+    Arnoldi's method finds the upper bound well and the lower one too high. Where the residual
+    falls more slowly than the bounds promise, that tells the lower one, and a new cycle begins.
+    """
+
+    vector_count = 3
+
+    def update(self) -> None:
+        start, image, _ = self.vectors
+
+        def apply(out: Array, x: Array) -> None:
+            self.system.apply(image, x)
+            self.precondition(out, image)
+            if self.system.singular:
+                self.system.remove_mean(out)
+
+        apply(start, self.system.noise())
+        values = ritz_values(self.backend, apply, start, self.system.owner, steps=16).real
+        highest = 1.1 * float(values.max()) or 1.0
+        self._estimates = max(0.9 * float(values.min()), 1e-4 * highest), highest
+
+    def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
+        self._bounds = self._estimates  # no solve depends on another, so restarts are exact
+        super().solve(x, r, convergence)
+
+    def cycle(self, x: Array, r: Array, square: float, convergence: Convergence) -> None:
+        backend, (d, z, w), (low, high) = self.backend, self.vectors, self._bounds
+        centre, radius = (high + low) / 2, (high - low) / 2
+        rho, steps, first = radius / centre, 0, square
+        self.precondition(d, r, 1 / centre)
+        while True:
+            self.system.apply(w, d)
+            backend.combine(x, 1.0, x, 1.0, d)
+            backend.combine(r, 1.0, r, -1.0, w)
+            square, steps = self.products(r[None], r)[0], steps + 1
+            if convergence.is_done(square):
+                return
+            fall, promised = math.sqrt(square / first), 1 / math.cosh(min(steps * math.acosh(centre / radius), 700))
+            if promised < 0.1 and fall > promised**0.7:
+                # The eigenvalue at which the polynomial has the value `fall`.
+                slowest = centre - radius * math.cosh(math.acosh(fall / promised) / steps)
+                self._bounds = max(slowest, low / 10), high * (1.2 if fall > 10 else 1)
+                return
+            last_rho, rho = rho, 1 / (2 * centre / radius - rho)
+            self.precondition(z, r)
+            backend.combine(d, rho * last_rho, d, 2 * rho / radius, z)
+
+
+@krylov_methods.register("cheby")
+class Cheby(SolverSettings):
+    """Chebyshev iteration, whose only reduction is the test of the residual."""
+
+    needs_symmetry: ClassVar[bool] = True
+
+    def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
+        return ChebyshevIteration(system, preconditioner)

@@ -1,0 +1,69 @@
+"""What a multigrid cycle is to do."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from neko_py.case.settings import Settings
+from neko_py.case.wording import suggestion
+from neko_py.solvers.settings import krylov_methods
+
+log = logging.getLogger(__name__)
+
+_TAMG_KEYS, _KRYLOV_KEYS = {"levels", "cheby_degree"}, {"preconditioner", "monitor"}
+
+
+def _type_of(value: object) -> object:
+    return value["type"] if isinstance(value, dict) and set(value) == {"type"} else value
+
+
+class CoarseGrid(Settings):
+    """How a multigrid cycle solves for the element vertices."""
+
+    solver: str | None = None
+    """`tamg`, which is aggregation multigrid, or any Krylov type. If it is not given, `cg` where
+    the other keys describe a Krylov solver, and otherwise `tamg`."""
+    iterations: int | None = Field(None, gt=0, le=10_000)
+    """How many cycles of `tamg` (1), or iterations of a Krylov solver (10)."""
+    preconditioner: Annotated[Literal["jacobi", "ident", "tamg"], BeforeValidator(_type_of)] = "jacobi"
+    """The preconditioner of a Krylov solver."""
+    monitor: bool = False
+    """Log the residuals of a Krylov solver."""
+    levels: int | None = Field(None, gt=0, le=30)
+    """The most levels of `tamg`; by default as many as lead to a level small enough to invert."""
+    cheby_degree: int | None = Field(None, gt=0, le=100)
+    """The degree of the Chebyshev smoother of `tamg` (2)."""
+
+    @field_validator("solver")
+    @classmethod
+    def _check_solver(cls, name: str | None) -> str | None:
+        names = sorted(["tamg", *krylov_methods.classes()])
+        if name is not None and name.lower() not in names:
+            raise ValueError(f"it must be one of {', '.join(names)}.{suggestion(name, names)}")
+        return name and name.lower()
+
+    def with_solver(self, usual: str) -> CoarseGrid:
+        """Settle the solver. `usual` is Neko's, which `iterations` alone is taken to mean."""
+        given = self.model_fields_set
+        implied = "cg" if given & _KRYLOV_KEYS else usual if given == {"iterations"} else "tamg"
+        solver = self.solver or implied
+        idle = _KRYLOV_KEYS if solver == "tamg" else set() if self.preconditioner == "tamg" else _TAMG_KEYS
+        for key in sorted(given & idle):
+            log.warning(f'coarse_grid.{key} has no effect on the coarse solver "{solver}".')
+        return self.model_copy(update={"solver": solver})
+
+
+@dataclass(frozen=True)
+class CyclePlan:
+    #: Falling from the space's own order to 1.
+    orders: Sequence[int]
+    smoother: str
+    #: The smoother's degree before and after the coarser levels.
+    before: int
+    after: int
+    coarse_grid: CoarseGrid
