@@ -39,7 +39,7 @@ Say = Callable[[str], None]
 )
 @click.option(
     "--elements",
-    type=click.IntRange(2, 100_000),
+    type=click.IntRange(4, 100_000),
     help="Elements to time the kernels on.  [default: 4 million points' worth]",
 )
 def doctor(architecture: str | None, orders: str, elements: int | None) -> None:

@@ -10,7 +10,7 @@ from neko_py.errors import InputError
 from neko_py.parallel import Communicator
 
 OVERRIDE = "NEKO_PY_GPU_AWARE_MPI"
-#: These libraries take device memory only when a variable tells them to.
+#: These take device memory only when a variable tells them to, whatever their own answer is.
 SWITCHES = {
     "CRAY MPICH": ("MPICH_GPU_SUPPORT_ENABLED",),
     "MVAPICH": ("MV2_USE_CUDA", "MVP_USE_CUDA", "MVP_ENABLE_GPU"),
@@ -42,8 +42,7 @@ def judge(
             for switch in switches:
                 if environment.get(switch) == "1":
                     return True, f"{switch}=1"
-            if vendor == "CRAY MPICH":
-                return False, f"{switches[0]} is not 1"
+            return False, f"{' or '.join(switches)} is not 1"
     if ask():
         return True, "MPI reports CUDA support"
     return False, "MPI reports no CUDA support"

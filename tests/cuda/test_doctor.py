@@ -1,0 +1,82 @@
+"""`neko-py doctor`."""
+
+import importlib.util
+
+import pytest
+
+from neko_py.backends import samples
+from neko_py.backends.cuda import checkup, resources
+from neko_py.backends.cuda.backend import CudaBackend
+from neko_py.cli import main
+from neko_py.cli.doctor import parse_orders
+from tests.support.ranks import run_on_ranks
+
+needs_nvrtc = pytest.mark.skipif(importlib.util.find_spec("cupy") is None, reason="needs CuPy")
+
+
+@pytest.fixture
+def few_samples(monkeypatch):
+    """One kernel of each family; test_kernels.py and test_compile.py go through them all."""
+    for family in ("element_samples", "vector_samples"):
+        whole = getattr(samples, family)
+        monkeypatch.setattr(samples, family, lambda *sizes, whole=whole: [next(whole(*sizes))])
+
+
+def test_orders_are_ranges_and_lists():
+    assert parse_orders("7") == [7] and parse_orders("9, 2-4,3") == [2, 3, 4, 9]
+
+
+@pytest.mark.parametrize("orders", ["", "0", "16", "9-3", "3-", "seven", "1-999999999999"])
+def test_bad_orders_are_refused(orders, capsys):
+    assert main(["doctor", "--compile", "sm_80", "--orders", orders]) == 2
+    assert "from 1 to 15" in capsys.readouterr().err
+
+
+@needs_nvrtc
+def test_an_unknown_architecture_is_answered_with_the_known_ones(capsys):
+    assert main(["doctor", "--compile", "a100"]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and '"a100"' in err and "sm_80" in err
+
+
+@needs_nvrtc
+@pytest.mark.usefixtures("few_samples")
+def test_the_table_of_a_compilation_and_a_kernel_beyond_the_limits(capsys, monkeypatch):
+    assert main(["doctor", "--compile", "sm_80", "--orders", "2"]) == 0
+    *_, row, summary = capsys.readouterr().out.splitlines()
+    threads, registers, shared, _, spills = map(int, row.split()[-5:])
+    assert row.split()[:2] == ["2", "helmholtz"] and summary.startswith("2 kernels: 0 failed")
+    assert min(threads, registers, shared) > 0 and spills == 0
+
+    monkeypatch.setattr(resources, "MOST_THREADS", 8)
+    assert main(["doctor", "--compile", "sm_80", "--orders", "2"]) == 1
+    out, err = capsys.readouterr()
+    assert out.count("FAILED") == 2 and "cannot run on sm_80" in err
+
+
+@pytest.mark.usefixtures("gpu", "few_samples")
+def test_kernels_are_checked_and_a_wrong_one_is_found(capsys, monkeypatch):
+    command = ["doctor", "--orders", "3", "--elements", "5"]
+    assert main(command) == 0
+    out = capsys.readouterr().out
+    assert "Back end   cuda" in out and "GB/s" in out and "Every kernel agrees" in out
+
+    monkeypatch.setattr(CudaBackend, "combine", lambda *arguments, **options: None)
+    assert main(command) == 1
+    out, err = capsys.readouterr()
+    assert [line.split()[0] for line in out.splitlines() if "WRONG" in line] == ["combine"]
+    assert "1 of the kernels disagree" in err
+
+
+def test_the_traffic_of_a_kernel_counts_only_what_it_touches():
+    by_label = {(s.kernel, s.variant): s for s in samples.vector_samples(3, 32)}
+    points = 32 * 4**3
+    assert checkup.bytes_moved(by_label["combine", "float32"]) == (4 + 8) * points
+    assert checkup.bytes_moved(by_label["put", "zeros"]) == (4 + 8) * points // 32
+
+
+def test_the_report_on_two_ranks_without_a_gpu():
+    done = run_on_ranks(2, "-m", "neko_py", "doctor", env={"CUDA_VISIBLE_DEVICES": ""})
+    assert done.returncode == 0, done.stderr
+    for text in ("Python", "numba", "MPI  ", "Ranks      2", "Back end   cpu", "are right"):
+        assert done.stdout.count(text) == 1, done.stdout
