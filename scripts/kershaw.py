@@ -65,7 +65,7 @@ def main() -> None:
     parser.add_argument("--eps", type=float, nargs="+", default=[0.3], help="default: 0.3")
     parser.add_argument("--order", type=int, default=7, help="default: 7")
     parser.add_argument("--preconditioner", choices=["phmg", "hsmg"], default="phmg")
-    parser.add_argument("--degree", type=int, default=3, help="of phmg's smoother; default: 3")
+    parser.add_argument("--degree", type=int, default=4, help="of phmg's smoother; default: 4")
     parser.add_argument("--schedule", type=int, nargs="+", help="phmg's coarser orders")
     parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
     options, comm = parser.parse_args(), Communicator(launch.world())

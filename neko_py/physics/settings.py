@@ -21,7 +21,10 @@ from neko_py.physics.hooks import UserHooks
 from neko_py.physics.initial_conditions import InitialCondition, initial_conditions
 from neko_py.physics.sources.source import Source
 from neko_py.physics.sources.source import source_terms as source_types
-from neko_py.solvers.settings import SolverSettings, krylov_methods
+from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
+
+VELOCITY_SOLVER = {"type": "cg", "preconditioner": "jacobi", "absolute_tolerance": 1e-7}
+PRESSURE_SOLVER = {"type": "gmres", "preconditioner": "hsmg", "absolute_tolerance": 1e-5, "projection_space_size": 10}
 
 
 class NumericsSettings(Settings):
@@ -87,10 +90,11 @@ class FluidSettings(Settings):
     """Accelerations added to the momentum equation."""
     flow_rate_force: FlowRateSettings | None = None
     """Holds the flow rate along a periodic direction."""
-    velocity_solver: Annotated[SolverSettings, krylov_methods]
-    """The solver of the momentum equation."""
-    pressure_solver: Annotated[SolverSettings, krylov_methods]
-    """The solver of the pressure equation."""
+    velocity_solver: Annotated[SolverSettings, krylov_methods, completed_with(VELOCITY_SOLVER)] = Field({}, validate_default=True)
+    """The solver of the momentum equation. Keys left out give `cg` with `jacobi` at 1e-7."""
+    pressure_solver: Annotated[SolverSettings, krylov_methods, completed_with(PRESSURE_SOLVER)] = Field({}, validate_default=True)
+    """The solver of the pressure equation. Keys left out give `gmres` with `hsmg` at 1e-5 and,
+    unless `type` is given, a projection space of 10."""
     strict_convergence: bool = False
     """Stop the run when a solver misses its tolerance, instead of warning."""
     freeze: bool = False

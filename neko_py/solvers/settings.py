@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import AliasChoices, Field
+from pydantic import AliasChoices, Field, WrapValidator
 
 from neko_py.backends.operands import Array
 from neko_py.case.settings import PositiveReal, Registry, Typed
@@ -78,3 +79,23 @@ class SolverSettings(Typed):
 
 
 krylov_methods: Registry[SolverSettings] = Registry("solver", ["coupled_bicgstab"])
+
+
+def completed_with(defaults: Mapping[str, Any]) -> WrapValidator:
+    """Fills the gaps of a solver block. One that names its `type` has no projection unless it
+    asks for one, as in Neko.
+    """
+
+    def validate(given: Any, handler: Callable[[Any], SolverSettings]) -> SolverSettings:
+        if isinstance(given, str):
+            given = {"type": given}
+        if not isinstance(given, Mapping):
+            return handler(given)
+        added = {key: value for key, value in defaults.items() if key not in given}
+        if "type" in given:
+            added.pop("projection_space_size", None)
+        settings = handler({**added, **given})
+        settings.model_fields_set.difference_update(added)
+        return settings
+
+    return WrapValidator(validate)

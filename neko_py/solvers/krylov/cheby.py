@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+import numpy as np
+
 from neko_py.backends.operands import Array
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.krylov.verified import VerifiedMethod
@@ -28,11 +30,11 @@ class ChebyshevIteration(VerifiedMethod):
         def apply(out: Array, x: Array) -> None:
             self.system.apply(image, x)
             self.precondition(out, image)
-            if self.system.singular:
-                self.system.remove_mean(out)
 
         apply(start, self.system.noise())
-        values = ritz_values(self.backend, apply, start, self.system.owner, steps=16).real
+        values = np.sort(ritz_values(self.backend, apply, start, self.system.owner, steps=16).real)
+        if self.system.singular and len(values) > 1:
+            values = values[1:]  # round-off brings out the null space, which the residual lacks
         highest = 1.1 * float(values.max()) or 1.0
         self._estimates = max(0.9 * float(values.min()), 1e-4 * highest), highest
 
