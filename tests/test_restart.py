@@ -152,6 +152,62 @@ def test_a_damaged_checkpoint_or_another_mesh_is_refused_before_anything_moves()
     assert contents_of("out") == before
 
 
+def duct(outlet, top, changes=None):
+    kinds = [{"type": "user_velocity"}, outlet, {"type": "no_slip"}, {"type": top}]
+    conditions = [kind | {"zone_indices": [zone]} for zone, kind in enumerate(kinds, 1)]
+    keys = {
+        "mesh.periodic": [False, False, True],
+        "time": {"timestep": 0.03, "end_time": 0.18},
+        "fluid.flow_rate_force": None,
+        "fluid.boundary_conditions": conditions,
+        **every(1, "checkpoint"),
+    }
+    return demanding_case("out", keys | (changes or {}))
+
+
+def pulsing(fields, bc, time):
+    fields["u" if "u" in fields else "p"] = (1 - fields.y**2) * (1 + np.sin(3 * time.t))
+
+
+def set_once(fields, bc, time):
+    if time.tstep == 1:
+        pulsing(fields, bc, time)
+
+
+def stirring(time):
+    time.fields["w"] += 0.01
+
+
+@pytest.mark.parametrize(
+    "outlet, hook", [("normal_outflow+dong", pulsing), ("normal_outflow+user", set_once)]
+)
+def test_open_boundaries_and_hooks_resume_bit_for_bit(outlet, hook):
+    case = duct({"type": outlet}, "symmetry")
+    user = {"dirichlet_conditions": hook, "compute": stirring}
+    unbroken = finished(case, user=user)
+    for counter in (3, 1, 0):
+        resumed = finished(case, user=user, restart=f"out/fluid{counter:05d}.h5")
+        assert_same_state(resumed, unbroken)
+
+
+@pytest.mark.parametrize("top, field", [("no_slip", "u"), ("outflow", "p")])
+def test_a_condition_that_is_changed_at_a_restart_holds(top, field):
+    outlet, user = {"type": "outflow"}, {"dirichlet_conditions": pulsing}
+    finished(duct(outlet, "symmetry"), user=user)
+    fields = finished(duct(outlet, top), user=user, restart="out/fluid00003.h5").fields
+    assert not fields[field][fields.y > 0.999].any()
+
+
+def test_a_normal_outflow_takes_its_tangential_velocity_from_value():
+    user = {"dirichlet_conditions": pulsing}
+    finished(duct({"type": "normal_outflow"}, "no_slip"), user=user)
+    case = duct({"type": "normal_outflow+dong", "value": [9, 0.1, 0.2]}, "no_slip")
+    for restart in ("out/fluid00003.h5", None):
+        fields = finished(case, user=user, restart=restart).fields
+        u, v, w = (fields[name][(fields.x > 3.999) & (abs(fields.y) < 0.999)] for name in "uvw")
+        assert 0 < u.min() < u.max() < 3 and set(v) == {0.1} and set(w) == {0.2}
+
+
 ON_RANKS = """
 from neko_py import Case, Simulation
 

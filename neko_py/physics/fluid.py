@@ -67,6 +67,7 @@ class Fluid:
             LinearSolver("pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict),
             LinearSolver("velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict),
         )
+        self._fixed_facets = [fixed.pressure.fingerprint(), fixed.velocity.fingerprint()]
         rate = settings.flow_rate_force
         self._flow_rate = FlowRateForce(rate, flow, *self._solvers) if rate else None
 
@@ -80,22 +81,24 @@ class Fluid:
 
     def step(self) -> StepReport:
         """Advance to the clock's time."""
-        report, clock, space = StepReport(), self._clock, self.space
+        report, clock, space, timed = StepReport(), self._clock, self.space, self.space.comm.stopwatch
         if self.settings.freeze:
             return report
-        self._forcing.update()
-        self.boundaries.update()
-        self._material.update()
+        with timed("Sources_and_boundaries"):
+            self._forcing.update()
+            self.boundaries.update()
+            self._material.update()
         backend, metrics, u, p = space.backend, space.metrics, self.velocity, self.pressure
         rho, mu, dt, steps = self.density, self.viscosity, clock.dt, clock.steps_at_this_dt
         b0, b, a = coefficients(self._time_order, clock.dtlag[: self._history_length + 1])
 
-        with space.borrow(u) as explicit:
+        with space.borrow(u) as explicit, space.borrow(p) as rhs:
             # 1. R = sum_j (a_j N + b_j u / dt)^{n-j} with N = f - u . grad u; u* = sum_j a_j u^{n-j}
-            self._extrapolate(explicit, a, [weight / dt for weight in b])
+            with timed("Explicit_terms"):
+                self._extrapolate(explicit, a, [weight / dt for weight in b])
 
             # 2. div (grad p / rho) = div F, with F = R - (mu / rho) curl curl u*
-            with space.borrow(u) as force, space.borrow(p) as rhs:
+            with timed("Pressure_residual"), space.borrow(u) as force:
                 backend.curl(force, u, metrics)
                 space.assemble(force)
                 backend.curl(force, force, metrics, -mu / rho, weight=space.inverse_mass, base=explicit)
@@ -103,16 +106,20 @@ class Fluid:
                 backend.divergence(rhs, force, metrics, space.inverse_mass)
                 self.boundaries.impose()
                 self.boundaries.subtract_fluxes(rhs, force, b0 / dt)
+            with timed("Pressure_equation"):
                 report.pressure = self._pressure_solver.solve(p, rhs, 1 / rho, 0.0, steps_at_this_dt=steps)
 
             # 3. (rho b0 / dt - mu lap) u = rho R - grad p
-            backend.gradient(explicit, p, metrics, -1.0, base=explicit, base_scale=rho)
-            report.velocity = self._velocity_solver.solve(
-                u, explicit, mu, rho * b0 / dt, steps_at_this_dt=steps, reduction=VELOCITY_REDUCTION
-            )
+            with timed("Velocity_residual"):
+                backend.gradient(explicit, p, metrics, -1.0, base=explicit, base_scale=rho)
+            with timed("Velocity_equation"):
+                report.velocity = self._velocity_solver.solve(
+                    u, explicit, mu, rho * b0 / dt, steps_at_this_dt=steps, reduction=VELOCITY_REDUCTION
+                )
 
         if self._flow_rate:
-            report.driving_force = self._flow_rate.adjust(mu, rho * b0 / dt)
+            with timed("Flow_rate"):
+                report.driving_force = self._flow_rate.adjust(mu, rho * b0 / dt)
         return report
 
     def _extrapolate(self, explicit: Array, a: tuple[float, ...], b: list[float]) -> None:
@@ -134,7 +141,7 @@ class Fluid:
             raise on_all_ranks(InputError(f"{message}, in {self.fastest_point()}."))
         for values in fields:
             space.average(values)
-        self.boundaries.start(restarted=False)
+        self.boundaries.start()
         self._material.update()
 
     def _fields(self) -> dict[str, Array]:
@@ -147,9 +154,10 @@ class Fluid:
 
     def state(self, projection: bool = True) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fields and the plain values that an exact restart needs."""
-        fields = self._fields()
+        fields = self._fields() | self.boundaries.state()
         values: dict[str, Any] = {"history_length": self._history_length}
         values["material"] = [self.density, self.viscosity]
+        values["fixed_facets"] = self._fixed_facets
         for solver in self._solvers:
             if projection and solver.projection:
                 key = f"{solver.name}_projection"
@@ -162,9 +170,11 @@ class Fluid:
         self._history_length = 0 if self.settings.freeze else values["history_length"]
         for name, target in self._fields().items():
             self.space.backend.upload(target, fields[name])
-        for solver in self._solvers:
+        # Solutions under other conditions would move the values that are fixed now.
+        same_conditions = values.get("fixed_facets") == self._fixed_facets
+        for solver in self._solvers if same_conditions else ():
             if solver.projection and (key := f"{solver.name}_projection") in values:
                 solver.projection.restore(key, fields, values[key])
-        self.boundaries.start(restarted=True)
+        self.boundaries.restore(fields)
         self._material.restore(values["material"])
         self._material.update()

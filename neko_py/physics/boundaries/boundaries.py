@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from neko_py.physics.flow import Flow
 log = logging.getLogger(__name__)
 
 PERIODIC_LABEL = 6
+PRESCRIBED = ("u_prescribed", "v_prescribed", "w_prescribed", "p_prescribed")
 
 
 class Boundaries:
@@ -48,9 +49,29 @@ class Boundaries:
             self.labels[facets] = condition.label
         self._checked = False
 
-    def start(self, restarted: bool) -> None:
+    def start(self) -> None:
         for condition, patch in self._patches:
-            condition.start(patch, restarted)
+            condition.start(patch)
+
+    def state(self) -> dict[str, Array]:
+        """The prescribed values as fields, if a hook sets any: it need not set them in each step."""
+        if not any(condition.hook for condition, _ in self._patches):
+            return {}
+        velocity, pressure = self._flow.space.zeros(3), self._flow.space.zeros()
+        self.velocity.impose(velocity)
+        self.pressure.impose(pressure)
+        return dict(zip(PRESCRIBED, [*velocity, pressure], strict=True))
+
+    def restore(self, fields: Mapping[str, np.ndarray]) -> None:
+        """Start, and give the hooks the values that they left."""
+        self.start()
+        patches = [patch for condition, patch in self._patches if condition.hook]
+        for index, name in enumerate(PRESCRIBED):
+            if patches and name in fields:
+                field = fields[name].ravel()
+                for patch in patches:
+                    values = [*patch.velocity, patch.pressure][index]
+                    self._flow.space.backend.upload(values, field[patch.surface.host_indices])
 
     def update(self) -> None:
         """Work out the values for the new time."""

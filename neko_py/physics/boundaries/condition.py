@@ -81,7 +81,7 @@ class BoundaryCondition(FlowOption):
         """Flags the velocity components that it prescribes, as (3, F) or (3, 1)."""
         return np.zeros((3, 1), bool)
 
-    def start(self, patch: Patch, restarted: bool) -> None:
+    def start(self, patch: Patch) -> None:
         """Set the values that never change. The flow has its initial or restored fields."""
 
     def update(self, patch: Patch) -> None:

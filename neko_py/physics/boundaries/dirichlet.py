@@ -12,6 +12,7 @@ from neko_py.sem.space import Space
 from neko_py.sem.surface import Surface
 
 _RANK_SHIFT, _PRECEDENCE_SHIFT = 31, 52
+_PRIME = 2**31 - 1
 
 
 class DirichletValues:
@@ -24,6 +25,7 @@ class DirichletValues:
         self, space: Space, components: int, surfaces: Sequence[Surface], fixed: Sequence[np.ndarray]
     ) -> None:
         self._backend = backend = space.backend
+        self._mesh = space.mesh
         sizes = [len(surface.host_indices) for surface in surfaces]
         starts = components * np.cumsum([0, *sizes])
         self._all_values = backend.zeros(int(starts[-1]))
@@ -48,6 +50,13 @@ class DirichletValues:
             donors.append(bids[bids >= 0] % (1 << _PRECEDENCE_SHIFT))
         self._targets = backend.to_device(np.concatenate(targets), np.int32)
         self._fetch = Fetch(backend, *np.divmod(np.concatenate(donors), 1 << _RANK_SHIFT))
+
+    def fingerprint(self) -> int:
+        """A hash of the fixed facets that is the same on any number of ranks. Collective."""
+        component, element, facet = np.nonzero(self.fixed_facets)
+        keys = (18 * self._mesh.element_ids[element] + 6 * component + facet + 1) % _PRIME
+        cubes = keys**2 % _PRIME * keys % _PRIME
+        return int(self._mesh.comm.sum(int(cubes.sum()) % _PRIME)) % _PRIME
 
     def impose(self, field: Array) -> None:
         halo = self._fetch.halo(self._all_values)

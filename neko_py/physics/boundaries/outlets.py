@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import BeforeValidator
 
-from neko_py.case.settings import Formula, PositiveReal
+from neko_py.case.settings import Formula, PositiveReal, Vector3
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 
 
@@ -21,16 +21,23 @@ class Outflow(BoundaryCondition):
 
 @boundary_conditions.register("normal_outflow")
 class NormalOutflow(Outflow):
-    """An outflow that faces an axis, and keeps its initial tangential velocity."""
+    """An outflow that faces an axis, and prescribes the tangential velocity."""
 
-    not_built: ClassVar[dict[str, object]] = {"value": None, "file_name": None}
+    not_built: ClassVar[dict[str, object]] = {"file_name": None}
+
+    value: Vector3 | None = None
+    """The velocity, whose normal component is ignored. Without it, the initial one is kept."""
 
     def fixed_components(self, patch: Patch) -> np.ndarray:
         return ~patch.normal_components(self)
 
-    def start(self, patch: Patch, restarted: bool) -> None:
-        patch.velocity[...] = patch.flow_velocity()
-        super().start(patch, restarted)
+    def update(self, patch: Patch) -> None:
+        if self.value is None:  # taken anew, since hooks and scripts may change the flow
+            patch.velocity[...] = patch.flow_velocity()
+        else:
+            for component, value in zip(patch.velocity, self.value, strict=True):
+                component.fill(value)
+        super().update(patch)
 
 
 @boundary_conditions.register("outflow+dong")
@@ -59,10 +66,6 @@ class UserPressure(Outflow):
 
     label: ClassVar[int] = 8
     hook: ClassVar[str] = "dirichlet_conditions"
-
-    def start(self, patch: Patch, restarted: bool) -> None:
-        if restarted:  # the hook may have set its values just once
-            patch.pressure[...] = patch.flow.pressure.take(patch.surface.indices)
 
     def update(self, patch: Patch) -> None:
         patch.ask_user(self, p=patch.pressure)

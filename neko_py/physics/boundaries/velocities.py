@@ -48,7 +48,7 @@ class VelocityValue(PrescribedVelocity):
     value: Vector3
     """The velocity."""
 
-    def start(self, patch: Patch, restarted: bool) -> None:
+    def start(self, patch: Patch) -> None:
         for component, value in zip(patch.velocity, self.value, strict=True):
             component.fill(value)
 
@@ -59,7 +59,7 @@ class BlasiusProfile(PrescribedVelocity, BlasiusLayer):
 
     label: ClassVar[int] = 11
 
-    def start(self, patch: Patch, restarted: bool) -> None:
+    def start(self, patch: Patch) -> None:
         patch.flow.space.backend.upload(patch.velocity, self.profile(patch.surface.host_coordinates))
 
 
@@ -72,7 +72,7 @@ class ExpressionVelocity(PrescribedVelocity):
     value: tuple[Formula, Formula, Formula]
     """u, v and w in terms of x, y, z, t, dt and the constants."""
 
-    def start(self, patch: Patch, restarted: bool) -> None:
+    def start(self, patch: Patch) -> None:
         self._evaluate(patch, unsteady=False)
 
     def update(self, patch: Patch) -> None:
@@ -96,10 +96,6 @@ class UserVelocity(PrescribedVelocity):
 
     def fixed_components(self, patch: Patch) -> np.ndarray:
         return np.array([[name in self.components] for name in "uvw"])
-
-    def start(self, patch: Patch, restarted: bool) -> None:
-        if restarted:  # the hook may have set its values just once
-            patch.velocity[...] = patch.flow_velocity()
 
     def update(self, patch: Patch) -> None:
         u, v, w = patch.velocity
