@@ -9,7 +9,12 @@ from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 from neko_py.case.settings import InputPath, SettingError, Settings
 from neko_py.components import ComponentSettings, simulation_components
 from neko_py.components.checkpoints import RESERVED_STEMS
-from neko_py.components.keys import FluidOutputKeys, OutputKeys
+from neko_py.components.keys import (
+    PROFILE_TABLE,
+    FluidOutputKeys,
+    OutputKeys,
+    RuntimeStatisticsKeys,
+)
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
 from neko_py.mesh.generators import MeshGenerator, mesh_generators
 from neko_py.physics.clock import TimeSettings
@@ -24,7 +29,11 @@ OptionalPath = Annotated[
 AnyComponent = Annotated[ComponentSettings, simulation_components]
 
 #: `no_defaults` passes over these, so that a case which satisfies Neko need not name our keys.
-KEYS_BEYOND_NEKO = {"checkpoint_projection", "allow_unset_zones", "output_mesh_in_all_files"}
+KEYS_BEYOND_NEKO = {
+    *("mesh", "allow_unset_zones", "allow_absent_zones", "components", "name", "sample_index"),
+    *("checkpoint_projection", "output_mesh_in_all_files", "log"),
+    *("precision", "space_size", "projection_reorthogonalize_basis"),
+}
 
 
 class FluidWithOutput(FluidOutputKeys, FluidSettings):
@@ -45,7 +54,6 @@ class CaseSettings(OutputKeys, UserFileKey):
         "scalar": None,
         "scalars": (),
         "point_zones": (),
-        "runtime_statistics": {},
         "restart_mesh_file": "",
         "mesh2mesh_tolerance": 1e-6,
     }
@@ -93,7 +101,10 @@ class CaseSettings(OutputKeys, UserFileKey):
             raise SettingError("fluid.output_filename", "output_boundary writes under that name.")
         if self.checkpoint_filename in RESERVED_STEMS:
             raise SettingError("checkpoint_filename", "that name is kept for special checkpoints.")
-        self.components()
+        tables = [entry.table for entry in self.components()]
+        if self.runtime_statistics.writes_profile and PROFILE_TABLE in tables:
+            problem = f"a component writes {PROFILE_TABLE}.csv too. Change its output_filename."
+            raise SettingError("runtime_statistics.output_profile", problem)
         if self.no_defaults and (left_out := list(_defaults_in_use(self))):
             raise SettingError("no_defaults", f"the case must then give {', '.join(left_out)}.")
         return self
@@ -111,5 +122,5 @@ def _defaults_in_use(settings: Any, path: str = "") -> Iterator[str]:
             value, key = getattr(settings, name), f"{path}.{name}".lstrip(".")
             if name in settings.model_fields_set:
                 yield from _defaults_in_use(value, key)
-            elif value not in (None, (), []):  # leaving these out asks for nothing
+            elif value not in (None, (), [], RuntimeStatisticsKeys()):  # leaving these out asks for nothing
                 yield key

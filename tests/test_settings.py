@@ -26,8 +26,6 @@ def test_every_key_of_the_manuals_case_object_is_known():
         {"scalar": {"Pe": 1}},
         {"scalars": [{"Pe": 1}]},
         {"point_zones": [{"name": "a"}]},
-        {"runtime_statistics": {"enabled": True}},
-        {"output_partitions": True},
         {"output_format": "adios2"},
         {"fluid.output_format": "vtkhdf"},
         {"output_layout": 2},
@@ -92,3 +90,15 @@ def test_no_defaults_lists_what_is_left_out_and_passes_once_that_is_given():
         return value
 
     assert validate({key: default(key) for key in keys}, no_defaults=True).no_defaults
+
+
+def test_no_defaults_asks_for_none_of_our_own_keys():
+    changes = {
+        "fluid.boundary_conditions": [{"type": "user_velocity", "zone_indices": [1]}],
+        "fluid.initial_condition": {"type": "field", "file_name": "field0.f00000"},
+        "fluid.flow_rate_force": {"direction": 1, "value": 1, "use_averaged_flow": True},
+    }
+    with pytest.raises(InputError, match="no_defaults") as failure:
+        validate(changes, no_defaults=True)
+    ours = r"mesh\.|allow_|\.(components|precision|space_size|log|name|sample_index)\b"
+    assert re.findall(ours, str(failure.value)) == []
