@@ -30,6 +30,13 @@ log = logging.getLogger(__name__)
 FileName = str | os.PathLike[str]
 CaseSource = Case | Mapping[str, Any] | FileName
 
+#: The hooks that run only if the case asks for them.
+CALLERS = {
+    "initial_conditions": 'initial condition of type "user"',
+    "source_term": 'source term of type "user"',
+    "dirichlet_conditions": 'boundary of type "user_velocity" or "user_pressure"',
+}
+
 
 class Preparation:
     """A case after the `startup` hook and validation. It writes nothing."""
@@ -59,6 +66,7 @@ class Preparation:
             self.settings = self.case.validate(CaseSettings)
             self.settings.fluid.check_hooks(self.hooks)
             self._report_unknown_keys(user, strict)
+        self._report_idle_hooks()
         self.clock = Clock(self.settings.time)
         self.hooks.clock, self.hooks.simulation = self.clock, self
 
@@ -108,6 +116,12 @@ class Preparation:
         beside_case = os.path.join(self.case.folder, name)
         elsewhere = not os.path.exists(name) and os.path.exists(beside_case)
         return os.path.abspath(beside_case if elsewhere else os.path.expanduser(name))
+
+    def _report_idle_hooks(self) -> None:
+        needed = self.settings.fluid.needed_hooks()
+        for hook, caller in CALLERS.items():
+            if self.hooks.has(hook) and hook not in needed and self.comm.rank == 0:
+                log.warning(f"The hook {hook} is never called, since the case has no {caller}.")
 
     def _report_unknown_keys(self, user: Any, strict: bool) -> None:
         # Most hooks have not run yet, so a key counts as read if their code spells it out.

@@ -224,3 +224,11 @@ def test_the_user_code_in_the_manual_runs(workdir, monkeypatch, capsys):
     means = read_table("mean.csv")["mean"]
     assert (means[0], means[-1]) == pytest.approx((2 / 3, 2 / 3 * 1.02), rel=3e-3)
     assert f"bulk velocity {means[-1]:.6f}" in capsys.readouterr().out
+
+
+def test_a_hook_that_the_case_never_calls_gives_a_warning(caplog):
+    user = {"source_term": lambda name, rhs, time: None}
+    Simulation(tiny_case({"fluid.source_terms": [{"type": "user"}]}), user=user)
+    assert "never called" not in caplog.text
+    Simulation(tiny_case(), user=user)
+    assert "source_term is never called" in caplog.text
