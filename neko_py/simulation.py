@@ -6,12 +6,14 @@ import copy
 import logging
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from neko_py import launch
+from neko_py import launch, memory
 from neko_py.backends import select_backend
 from neko_py.components import RunView
 from neko_py.components.outputs import Outputs
@@ -26,6 +28,22 @@ from neko_py.preparation import CaseSource, FileName, Preparation
 from neko_py.sem.space import Space
 
 log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _with_one_voice(comm: Communicator) -> Iterator[None]:
+    """Within the block only rank 0 logs, and a lack of memory is a failure with a message."""
+    logger = logging.getLogger("neko_py")
+    level = logger.level
+    if comm.rank:
+        logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    except MemoryError as error:
+        raise NekoError(f"Out of memory. {memory.REMEDY}") from error
+    finally:
+        if comm.rank:
+            logger.setLevel(level)
 
 
 class Simulation:
@@ -49,7 +67,8 @@ class Simulation:
     ) -> None:
         self._created_at = time.monotonic()
         self.comm = Communicator(launch.world() if comm is None else comm)
-        with threadpool_limits(limits=1, user_api="blas"):  # the ranks fill the cores
+        # BLAS gets one thread, since the ranks fill the cores.
+        with _with_one_voice(self.comm), threadpool_limits(limits=1, user_api="blas"):
             self._build(Preparation(case, self.comm, user, restart, strict), backend)
         self._thread_pools = ThreadpoolController().select(user_api="blas")
         self._watch = StabilityWatch(advects=self.settings.fluid.advection)
@@ -64,7 +83,11 @@ class Simulation:
         self.clock, self._hooks = preparation.clock, preparation.hooks
         folder = preparation.output_folder()
         backend = select_backend(backend_name, self.comm)
+        if settings.mesh:  # too large a mesh would be slow to make
+            self._check_memory(len(self.comm.share(settings.mesh.element_count)), backend.name)
         mesh = preparation.mesh()
+        if settings.mesh_file:
+            self._check_memory(mesh.count, backend.name)
         checkpoint = preparation.checkpoint(mesh)
         if checkpoint:
             self.clock.restore(checkpoint.values["clock"])
@@ -89,10 +112,17 @@ class Simulation:
             for component in self._outputs.components:
                 component.refresh()
 
+    def _check_memory(self, elements: int, backend_name: str) -> None:
+        fluid, n = self.settings.fluid, self.settings.numerics.polynomial_order + 1
+        if backend_name == "cpu" and not fluid.freeze:
+            stored = fluid.pressure_solver.projection_space_size
+            stored += 3 * fluid.velocity_solver.projection_space_size
+            memory.check_fit(elements * n**3, stored, self.comm)
+
     def _restore(self, checkpoint: Checkpoint, path: Path) -> None:
         self.fluid.restore(checkpoint.fields, checkpoint.values["fluid"])
         self._outputs.restore(checkpoint, path)
-        self._say(f"Restarting from {path} at step {self.clock.tstep}, t = {self.time:.9g}")
+        log.info(f"Restarting from {path} at step {self.clock.tstep}, t = {self.time:.9g}")
 
     @property
     def time(self) -> float:
@@ -112,18 +142,19 @@ class Simulation:
                     f"Nothing to do: the checkpoint, at t = {self.time:g}, has reached end_time."
                 )
             return
-        with self._thread_pools.limit(limits=1):
+        with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
             self._start()
             while not self.finished:
                 self._step()
             if not self._finalized:
                 self._finalized = True
                 self._hooks.call("finalize", self._hooks.time())
-                self._say(self._summary())
+                log.info(self._outputs.statistics.table())
+                log.info(self._summary())
 
     def step(self) -> StepReport:
         """Take one time step and write what is due. The result tells how the solvers fared."""
-        with self._thread_pools.limit(limits=1):
+        with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
             self._start()
             return self._step()
 
@@ -150,6 +181,14 @@ class Simulation:
             copy.copy(self.clock).advance(self._cfl_rate)
 
     def _step(self) -> StepReport:
+        was_finished = self.finished
+        with self.comm.stopwatch.step:
+            report = self._take_step()
+        if self.finished and not was_finished:
+            self._outputs.statistics.write_profile()
+        return report
+
+    def _take_step(self) -> StepReport:
         began, was_finished, outputs = time.perf_counter(), self.finished, self._outputs
         self._broken = True  # until the step is whole
         rate_before = self._cfl_rate
@@ -165,7 +204,9 @@ class Simulation:
                 raise on_all_ranks(DivergenceError(symptom))
             seconds = time.perf_counter() - began
             self._out_of_time |= self._time_limit.is_near(seconds, outputs.slowest_seconds)
-            wrote_files = outputs.write(self.finished and not was_finished, self._watch.in_doubt)
+            last = self.finished and not was_finished
+            with self.comm.stopwatch("Output controller"):
+                wrote_files = outputs.write(last, self._watch.in_doubt)
         except DivergenceError as error:
             if not error.on_all_ranks and self.comm.size > 1:
                 raise
@@ -176,34 +217,40 @@ class Simulation:
         return report
 
     def _advance_fields(self) -> StepReport:
-        self._hooks.call("preprocess", self._hooks.time())
-        for component in self._outputs.components:
-            component.preprocess()
-        report = self.fluid.step()
-        for component in self._outputs.components:
-            component.compute()
-        self._hooks.call("compute", self._hooks.time())
+        timed = self.comm.stopwatch
+        with timed("Components"):
+            self._hooks.call("preprocess", self._hooks.time())
+            for component in self._outputs.components:
+                component.preprocess()
+        with timed("Fluid"):
+            report = self.fluid.step()
+        with timed("Components"):
+            for component in self._outputs.components:
+                component.compute()
+            self._hooks.call("compute", self._hooks.time())
         return report
 
     def _post_mortem(self, cause: str, cfl: float) -> str:
-        checkpoint = self._outputs.checkpoints.last_good
+        checkpoint = self._outputs.checkpoints.last_good(self._watch.onset)
         remedy = "Lower time.timestep or time.target_cfl, or refine the mesh there."
+        if cfl <= 1:
+            remedy = "Refine the mesh there, set numerics.dealias, or use Dong at an outflow."
         return "\n  ".join(
             [
                 f"The run diverged in step {self.clock.tstep}, t = {self.time:.6g}: "
                 f"{cause.rstrip('.')}.",
                 f"The step began at CFL {cfl:.3g}, with dt = {self.clock.dt:.3g}. "
                 f"The worst place is {self.fluid.fastest_point()}.",
-                *([remedy] if cfl > 1 else []),
+                *([remedy] if cfl > 1 or self._watch.in_doubt else []),
                 f"The last good checkpoint is {checkpoint}."
                 if checkpoint
-                else "No checkpoint has been written.",
+                else "No good checkpoint has been written.",
             ]
         )
 
     def _describe(self, name: str) -> None:
         space, ranks = self.space, self.comm.size
-        self._say(
+        log.info(
             f"{name}: {space.mesh.global_count:,} elements of order {space.order}, "
             f"{space.global_points:,} points\n"
             f"{ranks} rank{'s' * (ranks > 1)}, {space.backend.description}"
@@ -215,7 +262,3 @@ class Simulation:
             f"{outcome} at t = {self.time:.9g}, step {self.clock.tstep}, after "
             f"{time.monotonic() - self._created_at:.1f} s. Output is in {self._outputs.folder.path}"
         )
-
-    def _say(self, text: str) -> None:
-        if self.comm.rank == 0:
-            log.info(text)

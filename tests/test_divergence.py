@@ -7,7 +7,7 @@ import pytest
 
 from neko_py import DivergenceError, Simulation
 from neko_py.io.checkpoint import read_checkpoint
-from tests.support.cases import UNSTABLE, every, names_in, read_table, tiny_case
+from tests.support.cases import UNSTABLE, every, names_in, read_table, tiny_case, tiny_channel
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -65,3 +65,23 @@ def test_a_run_that_ends_amid_a_blow_up_keeps_its_state_apart():
 
     Simulation(tiny_case(every(2, "checkpoint")), user={"compute": compute}).run()
     assert names_in(".", "*.h5") == ["doubtful00000.h5", "fluid00000.h5"]
+
+
+def test_a_slow_blow_up_under_a_variable_step_is_caught_early_and_left_in_no_checkpoint():
+    time = {"variable_timestep": True, "end_time": 50}
+    changes = UNSTABLE | {"time": time, "numerics.dealias": False, **every(5, "checkpoint")}
+    simulation, message = diverge(changes)
+    assert "ever faster" in message and simulation.clock.tstep < 110
+    checkpoints = names_in(".", "fluid*.h5")
+    assert checkpoints[-1] in message and names_in(".", "doubtful*.h5")
+    assert np.abs(read_checkpoint(checkpoints[-1], simulation.space.mesh).fields["u"]).max() < 5
+
+
+def test_an_impulsive_start_with_far_too_long_a_first_step_recovers():
+    changes = {
+        "time": {"variable_timestep": True, "max_timestep": 10, "end_time": 20.1},
+        "fluid.initial_condition.value": ["0", "0", "0"],
+        "fluid.flow_rate_force": {"direction": 1, "value": 20, "use_averaged_flow": True},
+    }
+    Simulation(tiny_channel(changes)).run()
+    assert max(read_table("steps.csv")["cfl"]) > 100 and names_in(".", "*.h5") == ["fluid00000.h5"]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neko_py.components.folder import OutputFolder
+from neko_py.components.folder import OutputFolder, writing
 from neko_py.components.keys import OutputKeys
 from neko_py.errors import DivergenceError, on_all_ranks
 
 if TYPE_CHECKING:
     from neko_py.components.component import RunView
+
+log = logging.getLogger(__name__)
 
 SUFFIX = ".h5"
 #: For a run that the time limit stops with no checkpoint due, and one that ends amid a blow-up.
@@ -31,8 +34,10 @@ class Checkpoints:
         self._schedule = keys.checkpoint_schedule()
         self._counters = dict.fromkeys([keys.checkpoint_filename, *RESERVED_STEMS], 0)
         self._postponed = False
-        #: The newest checkpoint to restart from.
-        self.last_good: Path | None = None
+        #: The checkpoint that the run began from.
+        self.origin: Path | None = None
+        #: Those that it has written, with their times.
+        self._written: list[tuple[float, Path]] = []
 
     def open(self, counters: Mapping[str, int], same_run: bool) -> None:
         """Continue from a checkpoint's counters. Files of a later time or another run make way."""
@@ -63,8 +68,7 @@ class Checkpoints:
         if space.comm.any(not space.xp.isfinite(fields["p"]).all()):
             raise on_all_ranks(DivergenceError("the pressure is no longer finite"))
         fields = fields | {DERIVED + name: field for name, field in derived.items()}
-        path = self._folder.path / f"{stem}{self._counters[stem]:05d}{SUFFIX}"
-        self._counters[stem] += 1
+        path = self._next_path(stem)
         write_checkpoint(
             path,
             space.mesh,
@@ -73,5 +77,19 @@ class Checkpoints:
             self._case_json,
         )
         if stem != DOUBTFUL:
-            self.last_good = path
+            self._written.append((clock.t, path))
         return path
+
+    def last_good(self, onset: float) -> Path | None:
+        """The newest checkpoint from before a blow-up's onset. Later ones are renamed."""
+        folder = self._folder
+        with folder.comm.agree(), writing(folder.path):
+            for t, path in self._written:
+                if t >= onset and folder.comm.rank == 0 and path.exists():
+                    doubtful = path.rename(self._next_path(DOUBTFUL))
+                    log.warning(f"{path.name} holds the blow-up, so it is now {doubtful.name}.")
+        return next((path for t, path in reversed(self._written) if t < onset), self.origin)
+
+    def _next_path(self, stem: str) -> Path:
+        self._counters[stem] += 1
+        return self._folder.path / f"{stem}{self._counters[stem] - 1:05d}{SUFFIX}"

@@ -15,8 +15,10 @@ from neko_py.components.field_series import FieldSeries
 from neko_py.components.folder import OutputFolder
 from neko_py.components.keys import FluidOutputKeys, OutputKeys
 from neko_py.components.lineup import BOUNDARY_SERIES, FLOW_FIELDS, Entry
+from neko_py.components.runtime_statistics import RuntimeStatistics
 from neko_py.components.scheduled import ScheduledComponent
 from neko_py.components.step_log import StepLog
+from neko_py.io.partitions import PartitionFile
 
 if TYPE_CHECKING:
     from neko_py.io.checkpoint import Checkpoint
@@ -53,6 +55,10 @@ class Outputs:
         self._series = [(fluid_series, schedule), *own_series]
         self.steps = StepLog(folder, run.clock)
         self.checkpoints = Checkpoints(keys, folder, run, case_json)
+        self.statistics = RuntimeStatistics(keys.runtime_statistics, run.space.backend, folder)
+        self._partitions: PartitionFile | None = None
+        if keys.output_partitions:
+            self._partitions = PartitionFile(folder.path / "partitions.vtk", run.space.mesh)
         self._restored: Mapping[str, Any] = {}
         #: The longest that the files of one step have taken.
         self.slowest_seconds = 0.0
@@ -60,7 +66,7 @@ class Outputs:
     def restore(self, checkpoint: Checkpoint, path: Path) -> None:
         """Take up the counters, and the derived fields as they were last computed."""
         space = self._run.space
-        self._restored, self.checkpoints.last_good = checkpoint.values, path
+        self._restored, self.checkpoints.origin = checkpoint.values, path
         for component in self.components:
             component.refresh()
             for name, field in component.fields.items():
@@ -81,6 +87,11 @@ class Outputs:
         self.checkpoints.open(restored.get("counters", {}), same_run)
         if self._keys.output_boundary or not same_run:
             self._renew_boundary_map(same_run)
+        self.statistics.open()
+        if self._partitions and not (same_run and self._partitions.is_current()):
+            self.folder.make_way_for(self._partitions.path)
+            self._partitions.write()
+            self._announce(self._partitions.path)
         if not restored:
             for component in self.components:
                 component.compute()

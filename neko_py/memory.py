@@ -1,0 +1,60 @@
+"""Whether a run fits in memory. Linux would kill one that does not, without a word."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.parallel import Communicator
+
+log = logging.getLogger(__name__)
+
+#: Bytes a point, less the projection spaces: the time step's own arrays, and a run with hsmg.
+LEAST_BYTES, USUAL_BYTES = 240, 420
+REMEDY = "Use more nodes, fewer elements, a lower order or smaller projection spaces."
+
+
+def check_fit(points: int, projection_fields: int, comm: Communicator) -> None:
+    """Refuse a run on the CPU that cannot fit, and warn of one that may not. Collective.
+
+    `points` are those of this rank. The ranks under one limit count together.
+    """
+    host, load = os.uname().nodename, Counter[tuple[str, str, int]]()
+    for count, limits in comm.allgather((points, [(host, *limit) for limit in _limits()])):
+        load.update(dict.fromkeys(limits, count))
+    (host, owner, limit), points = max(load.items(), key=lambda item: item[1] / item[0][2])
+    least, usual = (points * (size + 4 * projection_fields) for size in (LEAST_BYTES, USUAL_BYTES))
+    problem = (
+        f"the {points:,} points on {host} need about {usual / 1e9:,.1f} GB of memory, "
+        f"but {owner} has {limit / 1e9:,.1f} GB. {REMEDY}"
+    )
+    if least > limit:
+        raise on_all_ranks(InputError(f"The run is too large: {problem}"))
+    if usual > limit:
+        log.warning(f"The system may kill this run: {problem}")
+
+
+def _limits(root: Path = Path("/")) -> Iterator[tuple[str, int]]:
+    """The bytes of the machine, and of each control group (a job, a container) that we are in."""
+    yield "the machine", os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    files = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # versions 2 and 1
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controller, name = line.split(":", 2)
+        if controller not in files:
+            continue
+        for group in (Path(name), *Path(name).parents):
+            folder = root / "sys/fs/cgroup" / controller / group.relative_to("/")
+            size = _text(folder / files[controller]).strip()
+            if size.isdigit() and int(size):
+                yield f"the control group {group}", int(size)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
