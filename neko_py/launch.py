@@ -18,6 +18,8 @@ RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID"
 
 #: How long a failed rank waits to learn whether the others have failed too.
 PATIENCE_SECONDS = 3.0
+#: How long a short message may take, to another rank or through the launcher.
+DELIVERY_SECONDS = 0.3
 
 REMEDY = (
     "Start with `scripts/run -n RANKS`, or with the mpiexec of the MPI that mpi4py loads. "
@@ -101,6 +103,7 @@ class Ending:
     """Turns a failure on one, some or all ranks into one report and the end of all ranks."""
 
     def __init__(self, mpi: Any) -> None:
+        self._world = mpi
         # A communicator of its own, since the ranks that did not fail are amid other messages.
         self._failures = mpi.Dup() if mpi is not None else None
 
@@ -111,10 +114,14 @@ class Ending:
             report()
             return status
         if not self._all_ranks_failed(wait_for_all=getattr(error, "on_all_ranks", False)):
+            if not self._wins_the_word():
+                time.sleep(20 * PATIENCE_SECONDS)  # the winner ends the job long before
             report()
             sys.stderr.flush()
-            time.sleep(0.2)  # lets the launcher pass the report on before it kills the job
-            failures.Abort(status)
+            time.sleep(DELIVERY_SECONDS)
+            # MPI would add lines of its own about the abort.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            self._world.Abort(status)
         if failures.Get_rank() == 0:
             report()
             sys.stderr.flush()
@@ -122,12 +129,28 @@ class Ending:
 
     def _all_ranks_failed(self, wait_for_all: bool) -> bool:
         assert self._failures is not None
-        # Higher ranks wait longer, so the lowest one that failed is the only one to report.
+        # Higher ranks wait longer, so that few of those that failed ask for the word.
         patience = PATIENCE_SECONDS + math.log2(1 + self._failures.Get_rank())
         deadline = time.monotonic() + patience * (20 if wait_for_all else 1)
         arrival = self._failures.Ibarrier()
         while not arrival.Test():
             if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
+
+    def _wins_the_word(self) -> bool:
+        """Of the ranks that failed, the first to ask reports; of several at once, the lowest."""
+        failures = self._failures
+        assert failures is not None
+        if failures.Iprobe():
+            return False
+        rank = failures.Get_rank()
+        others = [other for other in range(failures.Get_size()) if other != rank]
+        self._claims = [failures.Isend(b"", other) for other in others]
+        deadline = time.monotonic() + DELIVERY_SECONDS
+        while time.monotonic() < deadline:
+            if any(failures.Iprobe(lower) for lower in range(rank)):
                 return False
             time.sleep(0.005)
         return True

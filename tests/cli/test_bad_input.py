@@ -88,12 +88,33 @@ def test_a_blow_up_ends_all_ranks_with_status_3_even_one_without_elements(workdi
     assert names_in(".", "*.h5") == ["fluid00000.h5"] and is_whole("fluid00000.h5", Communicator())
 
 
-def test_a_failure_on_one_rank_ends_the_other(workdir):
+def test_a_failure_on_some_ranks_ends_all_with_one_message(workdir):
     write_case("a.case", tiny_case(user_file="hooks.py"))
     Path("hooks.py").write_text(
-        "from neko_py.launch import launcher_rank\n"
+        "import time\n"
+        "from neko_py.launch import launcher_rank, world\n"
         "def startup(params):\n"
+        "    world().Barrier()\n"
+        "    time.sleep(0.58 * (launcher_rank() == 1))  # so that two lose patience at once\n"
         "    assert launcher_rank() == 0, 'only here'\n"
     )
-    done = run_on_ranks(2, "-m", "neko_py", "check", "a.case", timeout=60)
+    done = run_on_ranks(3, "-m", "neko_py", "check", "a.case", timeout=60)
     assert done.returncode == 1 and done.stderr.count("AssertionError: only here") == 1
+    assert done.stderr.count("\n") == 2 and not done.stdout
+
+
+def test_a_script_on_two_ranks_warns_once(workdir):
+    changes = {
+        "mesh.periodic": [False, False, True],
+        "fluid.allow_unset_zones": True,
+        "fluid.boundary_conditions[0]": {
+            "type": "velocity_value",
+            "value": [1, 0, 0],
+            "zone_indices": [1],
+        },
+        "fluid.pressure_solver.max_iterations": 1,
+    }
+    write_case("a.case", tiny_channel(changes))
+    done = run_on_ranks(2, "-c", "import neko_py; neko_py.Simulation('a.case').step()")
+    warnings = "has no condition", "net flow", "pressure solver stopped"
+    assert [done.stderr.count(text) for text in warnings] == [1, 1, 1], done.stderr
