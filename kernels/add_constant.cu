@@ -1,6 +1,8 @@
 // x += scale value[0].
 
-KERNEL add_constant(Index size, x_t* __restrict__ x, const value_t* __restrict__ value, double scale) {
+KERNEL add_constant(
+    Index size, x_t* __restrict__ x, const value_t* __restrict__ value, double scale
+) {
     const double constant = scale * value[0];
     FOR_EACH(p, size) x[p] += constant;
 }

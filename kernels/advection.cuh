@@ -5,7 +5,7 @@
 
 // On M Gauss points a side, one fine plane at a time, so that no fine field is ever stored.
 struct Advection {
-    static constexpr int FIRST = 6 * N * N > 3 * M * M ? 6 * N * N : 3 * M * M, SECOND = 9 * N * M;
+    static constexpr int FIRST = 6 * N * N > 3 * M *M ? 6 * N * N : 3 * M * M, SECOND = 9 * N * M;
     static constexpr int WORKERS = 3 * N * N;
     // At the highest orders the matrix back to the GLL points stays in global memory.
     static constexpr bool ROOM = 8 * (SLOTS * (FIRST + SECOND) + 4 * N * M) <= 48 * 1024;
@@ -25,7 +25,8 @@ struct Advection {
         const double* matrices, const double*
     ) {
         double *const first = first_buffers[me.slot], *const second = second_buffers[me.slot];
-        const double *const project = ROOM ? down : matrices + 4 * N * M, *const transposed = project + N * M;
+        const double *const project = ROOM ? down : matrices + 4 * N * M, *const transposed =
+                                                                              project + N * M;
         const int worker = me.c * N * N + me.ij;
 #pragma unroll 1
         for (int t = 0; t < M; ++t) {
@@ -71,10 +72,12 @@ struct Advection {
                     }
                 }
 #pragma unroll
-                for (int a = 0; a < 3; ++a) flux[a] = contravariant(g, t * M * M + item, velocity, a);
+                for (int a = 0; a < 3; ++a)
+                    flux[a] = contravariant(g, t * M * M + item, velocity, a);
 #pragma unroll
                 for (int c = 0; c < 3; ++c)
-                    first[c * M * M + item] = flux[0] * du[c][0] + flux[1] * du[c][1] + flux[2] * du[c][2];
+                    first[c * M * M + item] =
+                        flux[0] * du[c][0] + flux[1] * du[c][1] + flux[2] * du[c][2];
             }
             __syncthreads();
 
@@ -83,7 +86,8 @@ struct Advection {
                 const int r = item % M, j = item / M % N, c = item / (N * M);
                 double sum = 0;
 #pragma unroll
-                for (int s = 0; s < M; ++s) sum += transposed[s * N + j] * first[(c * M + s) * M + r];
+                for (int s = 0; s < M; ++s)
+                    sum += transposed[s * N + j] * first[(c * M + s) * M + r];
                 second[item] = sum;
             }
             __syncthreads();
@@ -91,7 +95,8 @@ struct Advection {
             // Back along r, and along t into the column
             double sum = 0;
 #pragma unroll
-            for (int r = 0; r < M; ++r) sum += transposed[r * N + me.i] * second[(me.c * N + me.j) * M + r];
+            for (int r = 0; r < M; ++r)
+                sum += transposed[r * N + me.i] * second[(me.c * N + me.j) * M + r];
 #pragma unroll
             for (int k = 0; k < N; ++k) result[k] += transposed[t * N + k] * sum;
         }

@@ -3,8 +3,9 @@
 #include "reduce.cuh"
 
 KERNEL cfl(
-    Index elements, const vector_t* __restrict__ vector, const inverse_gaps_t* __restrict__ inverse_gaps,
-    const table_t* __restrict__ table, const layout_t* layout, result_t* result, double* partials, unsigned* ticket
+    Index elements, const vector_t* __restrict__ vector,
+    const inverse_gaps_t* __restrict__ inverse_gaps, const table_t* __restrict__ table,
+    const layout_t* layout, result_t* result, double* partials, unsigned* ticket
 ) {
     const Thread<N> me;
     double highest[1] = {};
@@ -17,7 +18,8 @@ KERNEL cfl(
 #pragma unroll
             for (int c = 0; c < 3; ++c) u[c] = vector[(c * elements + e.index) * (N * N * N) + p];
 #pragma unroll
-            for (int a = 0; a < 3; ++a) crossings += fabs(contravariant(g, p, u, a)) * inverse_gaps[a * N * N * N + p];
+            for (int a = 0; a < 3; ++a)
+                crossings += fabs(contravariant(g, p, u, a)) * inverse_gaps[a * N * N * N + p];
             highest[0] = Maximum::of(highest[0], crossings / g(9, p));
         }
     }

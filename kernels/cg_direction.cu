@@ -2,9 +2,9 @@
 #include "reduce.cuh"
 
 KERNEL cg_direction(
-    Index size, direction_t* __restrict__ direction, const z_t* __restrict__ z, const weight_t* __restrict__ weight,
-    const owner_t* __restrict__ owner, const top_t* top, const bottom_t* bottom, double sign, sums_t* sums,
-    double* partials, unsigned* ticket
+    Index size, direction_t* __restrict__ direction, const z_t* __restrict__ z,
+    const weight_t* __restrict__ weight, const owner_t* __restrict__ owner, const top_t* top,
+    const bottom_t* bottom, double sign, sums_t* sums, double* partials, unsigned* ticket
 ) {
     const double beta = has_top ? sign * top[0] / bottom[0] : 0.0;
     double products[1 + COMPONENTS] = {};

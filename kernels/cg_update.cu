@@ -3,8 +3,9 @@
 
 KERNEL cg_update(
     Index size, x_t* __restrict__ x, r_t* __restrict__ r, const direction_t* __restrict__ direction,
-    const w_t* __restrict__ w, const weight_t* __restrict__ weight, const owner_t* __restrict__ owner,
-    const top_t* top, const bottom_t* bottom, sums_t* sums, double* partials, unsigned* ticket
+    const w_t* __restrict__ w, const weight_t* __restrict__ weight,
+    const owner_t* __restrict__ owner, const top_t* top, const bottom_t* bottom, sums_t* sums,
+    double* partials, unsigned* ticket
 ) {
     const double alpha = top[0] != 0 ? top[0] / bottom[0] : 0.0;
     double products[1 + COMPONENTS] = {};

@@ -5,16 +5,18 @@
 
 using Index = long long;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
 #define DEVICE __device__ __forceinline__
 
 // The blocks stride over the work, so that any grid is right.
-#define FOR_EACH(i, count) \
-    for (Index i = Index(blockIdx.x) * THREADS + threadIdx.x; i < (count); i += Index(gridDim.x) * THREADS)
+#define FOR_EACH(i, count)                                                 \
+    for (Index i = Index(blockIdx.x) * THREADS + threadIdx.x; i < (count); \
+         i += Index(gridDim.x) * THREADS)
 
 // The same for blocks that take SLOTS items, such as elements or rows, at a time.
-#define FOR_EACH_BATCH(first, elements) \
-    for (Index first = Index(blockIdx.x) * SLOTS; first < (elements); first += Index(gridDim.x) * SLOTS)
+#define FOR_EACH_BATCH(first, elements)                               \
+    for (Index first = Index(blockIdx.x) * SLOTS; first < (elements); \
+         first += Index(gridDim.x) * SLOTS)
 
 // A value of an array, or of the halo from other ranks where the place is negative.
 template <bool HAS_HALO, typename T, typename H>

@@ -3,7 +3,7 @@
 
 KERNEL curl(
     Index elements, out_t* out, const vector_t* vector, const weight_t* weight, const base_t* base,
-    const derivative_t* derivative, const weights_t* __restrict__ weights, const table_t* __restrict__ table,
+    const derivative_t* derivative, const weights_t* weights, const table_t* table,
     const layout_t* layout, double scale
 ) {
     __shared__ Derivative d;

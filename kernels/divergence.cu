@@ -2,9 +2,9 @@
 #include "element.cuh"
 
 KERNEL divergence(
-    Index elements, out_t* out, const vector_t* __restrict__ vector, const weight_t* __restrict__ weight,
-    const derivative_t* derivative, const weights_t* __restrict__ weights, const table_t* __restrict__ table,
-    const layout_t* layout
+    Index elements, out_t* out, const vector_t* __restrict__ vector,
+    const weight_t* __restrict__ weight, const derivative_t* derivative, const weights_t* weights,
+    const table_t* table, const layout_t* layout
 ) {
     __shared__ Derivative d;
     __shared__ real planes[SLOTS][2][N][N];

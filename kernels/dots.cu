@@ -4,8 +4,9 @@
 constexpr int ROWS = 8, COUNT = has_y ? 2 * ROWS : ROWS;
 
 KERNEL dots(
-    Index size, Index components, Index count, const fields_t* __restrict__ fields, const x_t* __restrict__ x,
-    const y_t* __restrict__ y, const owner_t* __restrict__ owner, sums_t* sums, double* partials, unsigned* ticket
+    Index size, Index components, Index count, const fields_t* __restrict__ fields,
+    const x_t* __restrict__ x, const y_t* __restrict__ y, const owner_t* __restrict__ owner,
+    sums_t* sums, double* partials, unsigned* ticket
 ) {
     const Index length = components * size;
     for (int first = 0; first < count; first += ROWS) {
@@ -13,10 +14,12 @@ KERNEL dots(
         FOR_EACH(p, size) {
             const double counted = has_owner ? double(owner[p]) : 1.0;
             for (Index q = p; q < length; q += size) {
-                const double own_x = has_x ? counted * x[q] : counted, own_y = has_y ? counted * y[q] : 0.0;
+                const double own_x = has_x ? counted * x[q] : counted,
+                             own_y = has_y ? counted * y[q] : 0.0;
 #pragma unroll
                 for (int j = 0; j < ROWS; ++j) {
-                    const double value = first + j < count ? double(fields[(first + j) * length + q]) : 0.0;
+                    const double value =
+                        first + j < count ? double(fields[(first + j) * length + q]) : 0.0;
                     products[j] += value * own_x;
                     if (has_y) products[COUNT - ROWS + j] += value * own_y;
                 }

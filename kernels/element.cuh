@@ -15,17 +15,24 @@ struct Thread {
 struct Element {
     const bool exists;
     const Index index;
-    DEVICE Element(Index wanted, Index count) : exists(wanted < count), index(exists ? wanted : count - 1) {}
+    DEVICE Element(Index wanted, Index count)
+        : exists(wanted < count), index(exists ? wanted : count - 1) {}
 };
 
-// The geometric factors of one element. An affine element has step 0: all its points read one value.
+// The geometric factors of one element. An affine element has step 0: all its points read one
+// value. Tables are not __restrict__: the compiler would then load a whole column of them ahead,
+// and spill.
 template <typename T>
 struct Factors {
-    const T* __restrict__ values;
+    const T* values;
     const int stride, step;
     DEVICE Factors(const T* table, const Index* layout, Index e)
-        : values(table + layout[3 * e]), stride(int(layout[3 * e + 1])), step(int(layout[3 * e + 2])) {}
-    DEVICE T operator()(int quantity, int point) const { return values[quantity * stride + point * step]; }
+        : values(table + layout[3 * e]),
+          stride(int(layout[3 * e + 1])),
+          step(int(layout[3 * e + 2])) {}
+    DEVICE T operator()(int quantity, int point) const {
+        return values[quantity * stride + point * step];
+    }
 };
 
 template <typename T, typename S>
@@ -46,7 +53,9 @@ struct Derivative {
     }
 
     // du/dr, du/ds and du/dt at the point (i, j, k), from its plane and its column.
-    DEVICE void slopes(real (&du)[3], const real (&plane)[N][N], const real (&column)[N], int i, int j, int k) const {
+    DEVICE void slopes(
+        real (&du)[3], const real (&plane)[N][N], const real (&column)[N], int i, int j, int k
+    ) const {
         du[0] = du[1] = du[2] = 0;
 #pragma unroll
         for (int l = 0; l < N; ++l) {
@@ -58,7 +67,8 @@ struct Derivative {
 
     // The transpose of `slopes`: adds what the fluxes of plane k give to the column at (i, j).
     DEVICE void add_transposed(
-        real (&column)[N], const real (&along_r)[N][N], const real (&along_s)[N][N], real along_t, int i, int j, int k
+        real (&column)[N], const real (&along_r)[N][N], const real (&along_s)[N][N], real along_t,
+        int i, int j, int k
     ) const {
 #pragma unroll
         for (int l = 0; l < N; ++l) {

@@ -1,12 +1,14 @@
-// Advection, the sources, the extrapolation and the BDF sum in one pass, which also moves the history on.
+// Advection, the sources, the extrapolation and the BDF sum in one pass, which also moves the
+// history on.
 #include "advection.cuh"
 
 KERNEL explicit_terms(
     Index elements, out_t* __restrict__ out, u0_t* __restrict__ u0, const u1_t* __restrict__ u1,
-    u2_t* __restrict__ u2, const n1_t* __restrict__ n1, n2_t* __restrict__ n2, const force_t* __restrict__ force,
-    const weights_t* __restrict__ weights, const table_t* table, const layout_t* layout,
-    const matrices_t* __restrict__ matrices, const fine_table_t* fine_table, const fine_layout_t* fine_layout,
-    double fx, double fy, double fz, double a0, double a1, double a2, double b0, double b1, double b2
+    u2_t* __restrict__ u2, const n1_t* __restrict__ n1, n2_t* __restrict__ n2,
+    const force_t* __restrict__ force, const weights_t* weights, const table_t* table,
+    const layout_t* layout, const matrices_t* __restrict__ matrices, const fine_table_t* fine_table,
+    const fine_layout_t* fine_layout, double fx, double fy, double fz, double a0, double a1,
+    double a2, double b0, double b1, double b2
 ) {
     __shared__ Advection advection;
     const Thread<N, 3> me;
@@ -19,7 +21,9 @@ KERNEL explicit_terms(
         double u[N], advected[N] = {};
 #pragma unroll
         for (int k = 0; k < N; ++k) u[k] = u0[start + k * N * N + me.ij];
-        advection.integrate(advected, u, me, Factors<double>(fine_table, fine_layout, e.index), matrices, weights);
+        advection.integrate(
+            advected, u, me, Factors<double>(fine_table, fine_layout, e.index), matrices, weights
+        );
         if (!e.exists) continue;
 
         const Factors<double> g(table, layout, e.index);

@@ -18,8 +18,9 @@ DEVICE void sum_copies(field_t* field, Index size, const int* members) {
 }
 
 KERNEL gather_scatter(
-    Index count, Index pair_count, Index quad_count, Index size, field_t* field, const pairs_t* __restrict__ pairs,
-    const quads_t* __restrict__ quads, const starts_t* __restrict__ starts, const members_t* __restrict__ members
+    Index count, Index pair_count, Index quad_count, Index size, field_t* field,
+    const pairs_t* __restrict__ pairs, const quads_t* __restrict__ quads,
+    const starts_t* __restrict__ starts, const members_t* __restrict__ members
 ) {
     FOR_EACH(node, count) {
         if (node < pair_count) {

@@ -3,8 +3,8 @@
 
 KERNEL gradient(
     Index elements, out_t* out, const u_t* u, const base_t* base, const derivative_t* derivative,
-    const weights_t* __restrict__ weights, const table_t* __restrict__ table, const layout_t* layout,
-    double scale, double base_scale
+    const weights_t* weights, const table_t* table, const layout_t* layout, double scale,
+    double base_scale
 ) {
     __shared__ Derivative d;
     __shared__ real planes[SLOTS][N][N];
@@ -24,13 +24,16 @@ KERNEL gradient(
             const int p = k * N * N + me.ij;
             real du[3], result[3];
 #pragma unroll
-            for (int c = 0; c < 3; ++c) result[c] = has_base ? base_scale * base[c * stride + start + p] : 0.0;
+            for (int c = 0; c < 3; ++c)
+                result[c] = has_base ? base_scale * base[c * stride + start + p] : 0.0;
             planes[me.slot][me.j][me.i] = x[k];
             __syncthreads();
             d.slopes(du, planes[me.slot], x, me.i, me.j, k);
 #pragma unroll
             for (int c = 0; c < 3; ++c)
-                if (e.exists) out[c * stride + start + p] = result[c] + scale * weights[p] * along_axis(g, p, du, c);
+                if (e.exists)
+                    out[c * stride + start + p] =
+                        result[c] + scale * weights[p] * along_axis(g, p, du, c);
             __syncthreads();
         }
     }

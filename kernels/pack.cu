@@ -2,7 +2,8 @@
 
 KERNEL pack(
     Index count, Index size, buffer_t* __restrict__ buffer, const field_t* __restrict__ field,
-    const starts_t* __restrict__ starts, const members_t* __restrict__ members, const nodes_t* __restrict__ nodes
+    const starts_t* __restrict__ starts, const members_t* __restrict__ members,
+    const nodes_t* __restrict__ nodes
 ) {
     FOR_EACH(slot, count) {
         double sums[COMPONENTS] = {};

@@ -23,7 +23,8 @@ DEVICE void reduce_lanes(double (&values)[COUNT]) {
         if (lane < left / 2) {
 #pragma unroll
             for (int q = 0; q < COUNT; ++q)
-                tree[q][thread] = values[q] = Operation::of(values[q], tree[q][thread + (left + 1) / 2]);
+                tree[q][thread] = values[q] =
+                    Operation::of(values[q], tree[q][thread + (left + 1) / 2]);
         }
     }
     __syncthreads();
@@ -42,7 +43,9 @@ DEVICE void store_partials(double (&values)[COUNT], double* partials, Place plac
 
 // Second stage, for `count` results, COUNT at a time.
 template <typename Operation, int COUNT>
-DEVICE void combine_partials(double* results, int count, const volatile double* partials, unsigned* ticket) {
+DEVICE void combine_partials(
+    double* results, int count, const volatile double* partials, unsigned* ticket
+) {
     __shared__ unsigned finished_before;
     if (threadIdx.x == 0) {
         __threadfence();  // the partials are visible before the ticket is
@@ -57,7 +60,8 @@ DEVICE void combine_partials(double* results, int count, const volatile double* 
 #pragma unroll
             for (int q = 0; q < COUNT; ++q)
                 if (first + q < count)
-                    values[q] = Operation::of(values[q], partials[Index(first + q) * gridDim.x + block]);
+                    values[q] =
+                        Operation::of(values[q], partials[Index(first + q) * gridDim.x + block]);
         }
         reduce_lanes<Operation, THREADS>(values);
 #pragma unroll
@@ -68,7 +72,9 @@ DEVICE void combine_partials(double* results, int count, const volatile double* 
 }
 
 template <typename Operation, int COUNT>
-DEVICE void reduce_grid(double* results, double (&values)[COUNT], double* partials, unsigned* ticket) {
+DEVICE void reduce_grid(
+    double* results, double (&values)[COUNT], double* partials, unsigned* ticket
+) {
     store_partials<Operation>(values, partials, [](int q) { return q; });
     combine_partials<Operation, COUNT>(results, COUNT, partials, ticket);
 }

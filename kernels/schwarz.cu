@@ -6,9 +6,13 @@ constexpr int K = N + 2;
 constexpr int ROOM = 16 * 1024 / (2 * SLOTS * K * K * int(sizeof(real)));
 constexpr int BATCHES = (K + ROOM - 1) / ROOM, BATCH = (K + BATCHES - 1) / BATCHES;
 
-// values[b] = sum over l of matrix[l][index] planes[b][start + l step], where the matrix has WIDTH columns.
+// values[b] = sum over l of matrix[l][index] planes[b][start + l step], where the matrix has WIDTH
+// columns.
 template <int WIDTH>
-DEVICE void contract(real (&values)[BATCH], const real* matrix, int index, const real (&planes)[BATCH][K * K], int start, int step) {
+DEVICE void contract(
+    real (&values)[BATCH], const real* matrix, int index, const real (&planes)[BATCH][K * K],
+    int start, int step
+) {
 #pragma unroll
     for (int b = 0; b < BATCH; ++b) values[b] = 0;
 #pragma unroll 2
@@ -27,12 +31,14 @@ DEVICE void publish(real (&planes)[BATCH][K * K], const real (&values)[BATCH], i
 
 KERNEL schwarz(
     Index elements, out_t* out, const r_t* __restrict__ r, const halo_t* __restrict__ halo,
-    const weight_t* __restrict__ weight, const base_t* base, const matrices_t* __restrict__ matrices,
-    const kinds_t* __restrict__ kinds, const spectra_t* __restrict__ spectra, const ghosts_t* __restrict__ ghosts,
-    double shift, double scale, double base_scale
+    const weight_t* __restrict__ weight, const base_t* base,
+    const matrices_t* __restrict__ matrices, const kinds_t* __restrict__ kinds,
+    const spectra_t* __restrict__ spectra, const ghosts_t* __restrict__ ghosts, double shift,
+    double scale, double base_scale
 ) {
     // The transposed maps to the eigenvectors and back, along r, s and t.
-    __shared__ real forths[SLOTS][3][K * K], backs[SLOTS][3][K * N], buffers[SLOTS][2][BATCH][K * K];
+    __shared__ real forths[SLOTS][3][K * K], backs[SLOTS][3][K * N],
+        buffers[SLOTS][2][BATCH][K * K];
     const Thread<K> me;
     real(&forth)[3][K * K] = forths[me.slot], (&back)[3][K * N] = backs[me.slot];
     real(&even)[BATCH][K * K] = buffers[me.slot][0], (&odd)[BATCH][K * K] = buffers[me.slot][1];
@@ -59,7 +65,8 @@ KERNEL schwarz(
         } else if (inside_r || inside_s) {
             const int facet = inside_s ? (i > 0) : 2 + (j > 0), along = inside_s ? j : i;
 #pragma unroll
-            for (int k = 0; k < N; ++k) x[k + 1] = fetch<has_halo>(r, halo, beyond[(facet * N + k) * N + along]);
+            for (int k = 0; k < N; ++k)
+                x[k + 1] = fetch<has_halo>(r, halo, beyond[(facet * N + k) * N + along]);
         }
         const spectra_t* spectrum = spectra + e.index * (3 * K + 1);
         const real in_plane = spectrum[me.i] + spectrum[K + me.j] + real(shift) * spectrum[3 * K];

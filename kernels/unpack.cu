@@ -9,7 +9,8 @@ KERNEL unpack(
         double sums[COMPONENTS] = {};
         for (int k = term_starts[node]; k < term_starts[node + 1]; ++k) {
 #pragma unroll
-            for (int c = 0; c < COMPONENTS; ++c) sums[c] += buffer[Index(terms[k]) * COMPONENTS + c];
+            for (int c = 0; c < COMPONENTS; ++c)
+                sums[c] += buffer[Index(terms[k]) * COMPONENTS + c];
         }
         for (int k = starts[node]; k < starts[node + 1]; ++k) {
 #pragma unroll

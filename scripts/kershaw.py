@@ -37,10 +37,15 @@ def kershaw_mesh(comm: Communicator, elements: int, eps: float) -> Mesh:
 
 def solve(comm: Communicator, elements: int, eps: float, options: argparse.Namespace) -> str:
     began = time.perf_counter()
-    space = Space(kershaw_mesh(comm, elements, eps), options.order, select_backend(options.backend, comm))
+    space = Space(
+        kershaw_mesh(comm, elements, eps), options.order, select_backend(options.backend, comm)
+    )
     preconditioner = {"type": options.preconditioner}
     if options.preconditioner == "phmg":
-        preconditioner |= {"smoother_iterations": options.degree, "pcoarsening_schedule": options.schedule}
+        preconditioner |= {
+            "smoother_iterations": options.degree,
+            "pcoarsening_schedule": options.schedule,
+        }
     # The tolerance is out of the way, so that the reduction alone ends the solve.
     settings = Gmres(preconditioner=preconditioner, absolute_tolerance=1e300, max_iterations=1)
     solver = LinearSolver("pressure", space, (space.mesh.zones > 0)[None], settings)
@@ -56,7 +61,9 @@ def solve(comm: Communicator, elements: int, eps: float, options: argparse.Names
     result = solver.solve(space.zeros(), load, 1.0, 0.0)
     space.backend.synchronize()
     seconds, fall = time.perf_counter() - began, result.final_residual / first
-    return f"{elements:>8}{eps:>6}{result.iterations:>12}{fall:>10.1e}{seconds:>10.2f}{set_up:>10.2f}"
+    return (
+        f"{elements:>8}{eps:>6}{result.iterations:>12}{fall:>10.1e}{seconds:>10.2f}{set_up:>10.2f}"
+    )
 
 
 def main() -> None:

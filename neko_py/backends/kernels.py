@@ -47,35 +47,74 @@ class Kernels(ABC):
         """
 
     def helmholtz(
-        self, out: Array, u: Array, stiffness: ElementFactors, h1: float, h2: float, *,
-        base: Array = None, base_weight: Array = None, base_scale: float = 1.0, energy: Array = None,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        u: Array,
+        stiffness: ElementFactors,
+        h1: float,
+        h2: float,
+        *,
+        base: Array = None,
+        base_weight: Array = None,
+        base_scale: float = 1.0,
+        energy: Array = None,
+    ) -> None:
         """out = (h1 A + h2 B) u + base_scale base_weight base, for one or three components.
 
         energy[0] = u . (h1 A + h2 B) u. `out` may be `base`.
         """
-        constants = {"bits": _bits(stiffness.values), "n": stiffness.n, "components": _components(u)}
+        constants = {
+            "bits": _bits(stiffness.values),
+            "n": stiffness.n,
+            "components": _components(u),
+        }
         self.launch(
-            "helmholtz", constants, len(stiffness.layout), out, u, base, base_weight,
-            *stiffness[1:], h1, h2, base_scale, energy,
-        )  # fmt: skip
+            "helmholtz",
+            constants,
+            len(stiffness.layout),
+            out,
+            u,
+            base,
+            base_weight,
+            *stiffness[1:],
+            h1,
+            h2,
+            base_scale,
+            energy,
+        )
 
     def gradient(
-        self, out: Array, p: Array, metrics: ElementFactors, scale: float = 1.0, *,
-        base: Array = None, base_scale: float = 1.0,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        p: Array,
+        metrics: ElementFactors,
+        scale: float = 1.0,
+        *,
+        base: Array = None,
+        base_scale: float = 1.0,
+    ) -> None:
         """out = scale B grad p + base_scale base. `out` may be `base`."""
         arguments = out, p, base, *metrics[1:], scale, base_scale
         self.launch("gradient", {"n": metrics.n}, len(metrics.layout), *arguments)
 
-    def divergence(self, out: Array, u: Array, metrics: ElementFactors, weight: Array = None) -> None:
+    def divergence(
+        self, out: Array, u: Array, metrics: ElementFactors, weight: Array = None
+    ) -> None:
         """out_i = the integral of grad(phi_i) . (weight u): the transpose of `gradient`."""
-        self.launch("divergence", {"n": metrics.n}, len(metrics.layout), out, u, weight, *metrics[1:])
+        self.launch(
+            "divergence", {"n": metrics.n}, len(metrics.layout), out, u, weight, *metrics[1:]
+        )
 
     def curl(
-        self, out: Array, u: Array, metrics: ElementFactors, scale: float = 1.0, *,
-        weight: Array = None, base: Array = None,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        u: Array,
+        metrics: ElementFactors,
+        scale: float = 1.0,
+        *,
+        weight: Array = None,
+        base: Array = None,
+    ) -> None:
         """out = scale B curl(weight u) + base. `out` may be `u` or `base`."""
         arguments = out, u, weight, base, *metrics[1:], scale
         self.launch("curl", {"n": metrics.n}, len(metrics.layout), *arguments)
@@ -86,10 +125,17 @@ class Kernels(ABC):
         self.launch("cfl", {"n": metrics.n}, len(metrics.layout), *arguments)
 
     def explicit_terms(
-        self, out: Array, velocities: Sequence[Array], terms: Sequence[Array], force: Array,
-        uniform_force: Sequence[float], metrics: ElementFactors, advection: ElementFactors | None,
-        a: Sequence[float], b: Sequence[float],
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        velocities: Sequence[Array],
+        terms: Sequence[Array],
+        force: Array,
+        uniform_force: Sequence[float],
+        metrics: ElementFactors,
+        advection: ElementFactors | None,
+        a: Sequence[float],
+        b: Sequence[float],
+    ) -> None:
         """All the explicit work of a step, given velocities u0, u1, u2 and earlier terms N1, N2.
 
             N0  = B (force + uniform_force) - the integral of phi (u0 . grad) u0
@@ -98,43 +144,92 @@ class Kernels(ABC):
         Then N2 <- N0, u2 <- u0 and u0 <- sum_j a_j uj. `advection` holds the factors of the
         dealiasing grid, or is `metrics` for plain advection, or None for none.
         """
-        m = NO_ADVECTION if advection is None else PLAIN_ADVECTION if advection is metrics else advection.n
+        m = (
+            NO_ADVECTION
+            if advection is None
+            else PLAIN_ADVECTION
+            if advection is metrics
+            else advection.n
+        )
         fine = advection or metrics
         self.launch(
-            "explicit_terms", {"n": metrics.n, "m": m}, len(metrics.layout), out, *velocities, *terms,
-            force, *metrics[2:], fine.matrices, fine.values, fine.layout, *uniform_force, *a, *b,
-        )  # fmt: skip
+            "explicit_terms",
+            {"n": metrics.n, "m": m},
+            len(metrics.layout),
+            out,
+            *velocities,
+            *terms,
+            force,
+            *metrics[2:],
+            fine.matrices,
+            fine.values,
+            fine.layout,
+            *uniform_force,
+            *a,
+            *b,
+        )
 
     def transfer(
-        self, out: Array, u: Array, matrices: Array, scale: float = 1.0, *,
-        weight: Array = None, base: Array = None,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        u: Array,
+        matrices: Array,
+        scale: float = 1.0,
+        *,
+        weight: Array = None,
+        base: Array = None,
+    ) -> None:
         """out = scale (M x M x M)(weight u) + base, where `matrices` holds M and its transpose."""
         constants = {"bits": _bits(matrices), "n": u.shape[-1], "m": out.shape[-1]}
         self.launch("transfer", constants, len(u), out, u, weight, base, matrices, scale)
 
     def schwarz(
-        self, out: Array, r: Array, halo: Array, factors: SchwarzFactors, weight: Array,
-        shift: float, scale: float, *, base: Array = None, base_scale: float = 1.0,
-    ) -> None:  # fmt: skip
-        """out = weight (scale z + base_scale base), where (A + shift B) z = r on each extended box."""
+        self,
+        out: Array,
+        r: Array,
+        halo: Array,
+        factors: SchwarzFactors,
+        weight: Array,
+        shift: float,
+        scale: float,
+        *,
+        base: Array = None,
+        base_scale: float = 1.0,
+    ) -> None:
+        """out = weight (scale z + base_scale base), where (A + shift B) z = r on each box."""
         constants = {"bits": _bits(factors.spectra), "n": r.shape[-1]}
         arguments = out, r, halo, weight, base, *factors, shift, scale, base_scale
         self.launch("schwarz", constants, len(r), *arguments)
 
     def combine(
-        self, out: Array, a: float, x: Array, b: float = 0.0, y: Array = None, *, weight: Array = None
+        self,
+        out: Array,
+        a: float,
+        x: Array,
+        b: float = 0.0,
+        y: Array = None,
+        *,
+        weight: Array = None,
     ) -> None:
         """out = a weight x + b y. All components share `weight`, and `out` may be `x` or `y`."""
         size = out.size if weight is None else weight.size
-        self.launch("combine", {"bits": _bits(out)}, size, out.size // max(size, 1), out, x, y, weight, a, b)
+        self.launch(
+            "combine", {"bits": _bits(out)}, size, out.size // max(size, 1), out, x, y, weight, a, b
+        )
 
     def add_constant(self, x: Array, value: Array, scale: float) -> None:
         """x += scale value[0]."""
         self.launch("add_constant", {}, x.size, x, value, scale)
 
     def dots(
-        self, sums: Array, rows: Array, count: int, x: Array = None, y: Array = None, *, owner: Array = None
+        self,
+        sums: Array,
+        rows: Array,
+        count: int,
+        x: Array = None,
+        y: Array = None,
+        *,
+        owner: Array = None,
     ) -> None:
         """sums[j] = rows[j] . x and sums[count + j] = rows[j] . y, for j < count.
 
@@ -145,62 +240,128 @@ class Kernels(ABC):
         self.launch("dots", {}, size, length // max(size, 1), count, rows, x, y, owner, sums)
 
     def add_rows(
-        self, out: Array, rows: Array, count: int, factors: Array, scale: float = 1.0, *,
-        divisors: Array = None, base: Array = None, owner: Array = None, square: Array = None,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        rows: Array,
+        count: int,
+        factors: Array,
+        scale: float = 1.0,
+        *,
+        divisors: Array = None,
+        base: Array = None,
+        owner: Array = None,
+        square: Array = None,
+    ) -> None:
         """out = base + scale sum_j (factors[j] / divisors[j]) rows[j]; square[0] = out . out."""
         size = out.size if owner is None else owner.size
         self.launch(
-            "add_rows", {}, size, out.size // max(size, 1), count, out, base, rows, factors, divisors,
-            owner, scale, square,
-        )  # fmt: skip
+            "add_rows",
+            {},
+            size,
+            out.size // max(size, 1),
+            count,
+            out,
+            base,
+            rows,
+            factors,
+            divisors,
+            owner,
+            scale,
+            square,
+        )
 
     def cg_direction(
-        self, p: Array, z: Array, weight: Array, owner: Array, *, top: Array = None,
-        bottom: Array = None, sign: float = 1.0, sums: Array = None,
-    ) -> None:  # fmt: skip
+        self,
+        p: Array,
+        z: Array,
+        weight: Array,
+        owner: Array,
+        *,
+        top: Array = None,
+        bottom: Array = None,
+        sign: float = 1.0,
+        sums: Array = None,
+    ) -> None:
         """p = weight z + sign (top[0] / bottom[0]) p; sums as in `cg_update`, with z for r."""
         constants = {"components": _components(p)}
-        self.launch("cg_direction", constants, owner.size, p, z, weight, owner, top, bottom, sign, sums)
+        self.launch(
+            "cg_direction", constants, owner.size, p, z, weight, owner, top, bottom, sign, sums
+        )
 
     def cg_update(
-        self, x: Array, r: Array, p: Array, w: Array, weight: Array, owner: Array, top: Array,
-        bottom: Array, sums: Array,
-    ) -> None:  # fmt: skip
+        self,
+        x: Array,
+        r: Array,
+        p: Array,
+        w: Array,
+        weight: Array,
+        owner: Array,
+        top: Array,
+        bottom: Array,
+        sums: Array,
+    ) -> None:
         """x += alpha p and r -= alpha w, with alpha = top[0] / bottom[0], or 0 if that is 0 / 0.
 
         sums[0] = r . weight r, and sums[1 + c] = r_c . r_c for each component c.
         """
         constants = {"components": _components(p)}
-        self.launch("cg_update", constants, owner.size, x, r, p, w, weight, owner, top, bottom, sums)
+        self.launch(
+            "cg_update", constants, owner.size, x, r, p, w, weight, owner, top, bottom, sums
+        )
 
     def gather_scatter(self, field: Array, groups: NodeGroups) -> None:
         """Give every point of a group the group's sum."""
         components = _components(field)
         pairs, quads = len(groups.pairs), len(groups.quads)
         self.launch(
-            "gather_scatter", {"components": components}, pairs + quads + len(groups.starts) - 1,
-            pairs, quads, field.size // components, field, *groups,
-        )  # fmt: skip
+            "gather_scatter",
+            {"components": components},
+            pairs + quads + len(groups.starts) - 1,
+            pairs,
+            quads,
+            field.size // components,
+            field,
+            *groups,
+        )
 
     def pack(self, buffer: Array, field: Array, groups: BorderGroups) -> None:
         """buffer[slot, c] = the sum of component c over the local copies of the slot's node."""
         components = _components(field)
         self.launch(
-            "pack", {"components": components}, len(groups.sent_nodes), field.size // components,
-            buffer, field, groups.starts, groups.members, groups.sent_nodes,
-        )  # fmt: skip
+            "pack",
+            {"components": components},
+            len(groups.sent_nodes),
+            field.size // components,
+            buffer,
+            field,
+            groups.starts,
+            groups.members,
+            groups.sent_nodes,
+        )
 
     def unpack(self, field: Array, buffer: Array, groups: BorderGroups) -> None:
         """Give the local copies of each node the sum of its terms in the buffer."""
         components = _components(field)
         self.launch(
-            "unpack", {"components": components}, len(groups.starts) - 1, field.size // components,
-            field, buffer, groups.starts, groups.members, groups.term_starts, groups.terms,
-        )  # fmt: skip
+            "unpack",
+            {"components": components},
+            len(groups.starts) - 1,
+            field.size // components,
+            field,
+            buffer,
+            groups.starts,
+            groups.members,
+            groups.term_starts,
+            groups.terms,
+        )
 
     def put(
-        self, out: Array, targets: Array, source: Array = None, places: Array = None, halo: Array = None
+        self,
+        out: Array,
+        targets: Array,
+        source: Array = None,
+        places: Array = None,
+        halo: Array = None,
     ) -> None:
         """out[targets[i]] = source[places[i]], or halo[~places[i]] where that is negative.
 

@@ -4,11 +4,23 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 #: A contiguous array on the back end's device.
 Array = Any
 
 #: How often an affine element repeats each factor: a vector load must find it in every lane.
 AFFINE_WIDTH = 16
+
+
+def with_transposes(*matrices: np.ndarray) -> np.ndarray:
+    """Each matrix and then its transpose, flattened, as kernels take them."""
+    return np.stack([form.ravel() for matrix in matrices for form in (matrix, matrix.T)])
+
+
+def stiffness_matrices(derivative: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """D, and the weak second derivative D' W D / W, which serves rectangular elements."""
+    return with_transposes(derivative, derivative.T * weights @ derivative / weights[:, None])
 
 
 class ElementFactors(NamedTuple):
@@ -20,7 +32,8 @@ class ElementFactors(NamedTuple):
     """
 
     n: int
-    #: Each matrix is followed by its transpose.
+    #: Each is followed by its transpose. Turned end to end, an interpolation stays the same
+    #: and a first derivative changes its sign; kernels may rely on that.
     matrices: Array
     #: (n, n, n): the products of the quadrature weights.
     weights: Array

@@ -5,7 +5,8 @@ They serve to compare one back end with another, to compile all kernels, and to 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,12 @@ from neko_py.backends.operands import (
     NodeGroups,
     SchwarzFactors,
     SparseMatrix,
+    stiffness_matrices,
+    with_transposes,
 )
 
 DOUBLE, SINGLE = np.float64, np.float32
+SHAPES = ("curved", "affine", "rectangular")
 
 
 class Sample(NamedTuple):
@@ -74,33 +78,57 @@ class _Random:
     def indices(self, low: int, high: int, *shape: int) -> np.ndarray:
         return self.rng.integers(low, high, shape, np.int32)
 
-    def matrices(self, *shapes: tuple[int, int], dtype: Any = DOUBLE) -> np.ndarray:
-        matrices = [self.values(*shape, dtype=dtype) for shape in shapes]
-        return np.stack([form.ravel() for matrix in matrices for form in (matrix, matrix.T)])
+    def matrix(self, rows: int, columns: int, sign: int = 1) -> np.ndarray:
+        """One that takes on this sign when it is turned end to end."""
+        values = self.values(rows, columns)
+        return values + sign * values[::-1, ::-1]
 
-    def factors(self, quantities: int, affine: float, m: int = 0, dtype: Any = DOUBLE) -> ElementFactors:
-        """The share `affine` of the elements is affine; with `m`, for a dealiasing grid."""
-        n, side = self.n, m or self.n
-        steps = np.diff(np.floor(affine * np.arange(self.elements + 1))) == 0
-        strides = np.where(steps, -(-(side**3) // AFFINE_WIDTH) * AFFINE_WIDTH, AFFINE_WIDTH)
-        rows = [
-            self.positive(quantities, stride if step else 1, dtype=dtype).repeat(1 if step else stride)
-            for stride, step in zip(strides, steps, strict=True)
-        ]
-        layout = np.column_stack([quantities * (np.cumsum(strides) - strides), strides, steps])
-        matrices = self.matrices(*([(m, n), (m, n), (n, m)] if m else [(n, n)]), dtype=dtype)
-        return ElementFactors(side, matrices, self.positive(side, side, side, dtype=dtype), np.concatenate(rows), layout)
+    def factors(
+        self, quantities: int, shapes: Sequence[str], m: int = 0, dtype: Any = DOUBLE
+    ) -> ElementFactors:
+        """Elements take the `shapes` in turn. With `m`, the factors of a dealiasing grid."""
+        n, side, rows, layout, start = self.n, m or self.n, [], [], 0
+        for shape in itertools.islice(itertools.cycle(shapes), self.elements):
+            curved = shape == "curved"
+            stride = -(-(side**3) // AFFINE_WIDTH) * AFFINE_WIDTH if curved else AFFINE_WIDTH
+            values = self.positive(quantities, stride if curved else 1, dtype=dtype)
+            if shape == "rectangular" and quantities == 7:
+                values[3:6] = 0
+            rows.append(values.repeat(1 if curved else stride))
+            layout.append((start, stride, curved))
+            start += quantities * stride
+        weights = self.positive(side)
+        weights += weights[::-1]
+        if m:
+            matrices = with_transposes(self.matrix(m, n), self.matrix(m, n, -1), self.matrix(n, m))
+        else:
+            matrices = stiffness_matrices(self.matrix(n, n, -1), weights)
+        cube = np.einsum("t,s,r->tsr", weights, weights, weights)
+        return ElementFactors(
+            side, matrices.astype(dtype), cube.astype(dtype), np.concatenate(rows), np.array(layout)
+        )
 
 
-def element_samples(order: int, elements: int, affine: float = 0.5) -> Iterator[Sample]:
+def element_samples(order: int, elements: int, shapes: Sequence[str] = SHAPES) -> Iterator[Sample]:
     """The kernels that are compiled for each polynomial order."""
     n = order + 1
     random = _Random(elements, n)
-    field, stiffness, metrics = random.field, random.factors(7, affine), random.factors(10, affine)
+    field, stiffness, metrics = random.field, random.factors(7, shapes), random.factors(10, shapes)
     for variant, leading in (("1 component", ()), ("3 components", (3,))):
         out = field(*leading)
-        yield _call("helmholtz", variant, out, field(*leading), stiffness, 0.7, 1.3, energy=np.zeros(1))
-        yield _call("helmholtz", f"{variant}, residual", out, field(*leading), stiffness, -0.7, -1.3, base=out)
+        yield _call(
+            "helmholtz", variant, out, field(*leading), stiffness, 0.7, 1.3, energy=np.zeros(1)
+        )
+        yield _call(
+            "helmholtz",
+            f"{variant}, residual",
+            out,
+            field(*leading),
+            stiffness,
+            -0.7,
+            -1.3,
+            base=out,
+        )
     out = field(3)
     yield _call("gradient", "", out, field(), metrics, -1.0, base=out, base_scale=1.2)
     yield _call("divergence", "", field(), field(3), metrics, field())
@@ -108,34 +136,89 @@ def element_samples(order: int, elements: int, affine: float = 0.5) -> Iterator[
     yield _call("curl", "in place", out, out, metrics, -0.3, weight=field(), base=field(3))
     yield _call("cfl", "", np.zeros(1), field(3), metrics, random.positive(3, n, n, n))
     for variant, advection, force in (
-        ("dealiased", random.factors(9, affine, 3 * n // 2), None),
+        ("dealiased", random.factors(9, shapes, 3 * n // 2), None),
         ("plain", metrics, field(3)),
     ):
         history = (field(3), field(3), field(3)), (field(3), field(3))
         numbers = (3.0, -3.0, 1.0), (3.0, -1.5, 0.3)
-        yield _call("explicit_terms", variant, field(3), *history, force, (0.1, 0.2, 0.3), metrics, advection, *numbers)
+        yield _call(
+            "explicit_terms",
+            variant,
+            field(3),
+            *history,
+            force,
+            (0.1, 0.2, 0.3),
+            metrics,
+            advection,
+            *numbers,
+        )
     for dtype in (SINGLE, DOUBLE):
-        yield from _multigrid_samples(random, affine, dtype)
+        yield from _multigrid_samples(random, shapes, dtype)
 
 
-def _multigrid_samples(random: _Random, affine: float, dtype: Any) -> Iterator[Sample]:
-    elements, n, k, field, name = random.elements, random.n, random.n + 2, random.field, dtype.__name__
+def _multigrid_samples(random: _Random, shapes: Sequence[str], dtype: Any) -> Iterator[Sample]:
+    elements, n, k, field, name = (
+        random.elements,
+        random.n,
+        random.n + 2,
+        random.field,
+        dtype.__name__,
+    )
     m, z, weight = max((n + 1) // 2, 2), field(dtype=dtype), field(dtype=dtype)
-    coarse, stiffness = random.values(elements, m, m, m, dtype=dtype), random.factors(7, affine, dtype=dtype)
+    coarse, stiffness = (
+        random.values(elements, m, m, m, dtype=dtype),
+        random.factors(7, shapes, dtype=dtype),
+    )
     options = {"base": field(), "base_weight": weight, "base_scale": 0.4}
-    yield _call("helmholtz", f"{name} level", field(dtype=dtype), z, stiffness, -1.0, -0.1, **options)
-    yield _call("transfer", f"{name} down", coarse, field(), random.matrices((m, n), dtype=dtype), 0.4, weight=weight)
-    yield _call("transfer", f"{name} up", z, coarse, random.matrices((n, m), dtype=dtype), base=z)
+    yield _call(
+        "helmholtz", f"{name} level", field(dtype=dtype), z, stiffness, -1.0, -0.1, **options
+    )
+    yield _call(
+        "transfer",
+        f"{name} down",
+        coarse,
+        field(),
+        with_transposes(random.matrix(m, n)).astype(dtype),
+        0.4,
+        weight=weight,
+    )
+    yield _call(
+        "transfer",
+        f"{name} up",
+        z,
+        coarse,
+        with_transposes(random.matrix(n, m)).astype(dtype),
+        base=z,
+    )
     matrices = np.zeros((3, 4, k * k), dtype)
     for kind in matrices:
-        kind[:2], kind[2:, : n * k] = random.matrices((k, k)), random.matrices((n, k))
+        kind[:2], kind[2:, : n * k] = (
+            with_transposes(random.values(k, k)),
+            with_transposes(random.values(n, k)),
+        )
     # Ghosts lie in a nearby element, and those of the first facet on another rank.
-    ghosts = (random.indices(0, 2 * n**3, elements, 6, n, n).T + n**3 * np.arange(elements)).T % random.size
+    ghosts = (
+        random.indices(0, 2 * n**3, elements, 6, n, n).T + n**3 * np.arange(elements)
+    ).T % random.size
     ghosts[0, 0] = random.indices(-5, 0, n, n)
     spectra = random.positive(elements, 3 * k + 1, dtype=dtype)
-    factors = SchwarzFactors(matrices, random.indices(0, 3, elements, 3), spectra, ghosts.astype(np.int32, order="C"))
+    factors = SchwarzFactors(
+        matrices, random.indices(0, 3, elements, 3), spectra, ghosts.astype(np.int32, order="C")
+    )
     halo = random.values(5, dtype=dtype)
-    yield _call("schwarz", name, z, field(dtype=dtype), halo, factors, weight, 0.2, 0.9, base=z, base_scale=0.8)
+    yield _call(
+        "schwarz",
+        name,
+        z,
+        field(dtype=dtype),
+        halo,
+        factors,
+        weight,
+        0.2,
+        0.9,
+        base=z,
+        base_scale=0.8,
+    )
 
 
 def vector_samples(order: int, elements: int) -> Iterator[Sample]:
@@ -149,8 +232,23 @@ def vector_samples(order: int, elements: int) -> Iterator[Sample]:
         yield _call("combine", name, x, 0.5, y, -2.0, x, weight=diagonal)
         yield _call("cg_direction", f"{name}, first", x, y, diagonal, owner, sums=sums)
         yield _call("cg_direction", name, x, y, diagonal, owner, top=top, bottom=bottom, sign=-1.0)
-        yield _call("cg_update", name, x, y, field(*leading), field(*leading), diagonal, owner, top, bottom, sums)
-        basis, options = field(6, *leading), {"divisors": random.positive(5), "owner": owner, "square": np.zeros(1)}
+        yield _call(
+            "cg_update",
+            name,
+            x,
+            y,
+            field(*leading),
+            field(*leading),
+            diagonal,
+            owner,
+            top,
+            bottom,
+            sums,
+        )
+        basis, options = (
+            field(6, *leading),
+            {"divisors": random.positive(5), "owner": owner, "square": np.zeros(1)},
+        )
         yield _call("dots", name, np.zeros(5), basis, 5, x, owner=owner)
         yield _call("add_rows", name, x, basis, 5, values(5), -1.0, base=x, **options)
     yield _call("combine", "float32", field(dtype=SINGLE), 1.0, field())
@@ -170,12 +268,29 @@ def _indexed_samples(random: _Random) -> Iterator[Sample]:
     # Distinct points, shuffled only nearby, as the copies of a node are.
     points = np.argsort(np.arange(size) + random.indices(0, 4096, size)).astype(np.int32)
     points, cuts = points[: 32 * count].reshape(count, -1), starts(random.indices(1, 4, count))
-    pairs, quads, members = points[:, :10].reshape(-1, 2), points[:, 10:14], points[:, 14:17].ravel()
+    pairs, quads, members = (
+        points[:, :10].reshape(-1, 2),
+        points[:, 10:14],
+        points[:, 14:17].ravel(),
+    )
     groups = NodeGroups(pairs.copy(), quads.copy(), cuts, members)
     terms = starts(random.indices(2, 5, count))
-    border = BorderGroups(cuts, members, random.indices(0, count, 2 * count), terms, random.indices(0, 4 * count, terms[-1]))
-    for name, leading, dtype in (("1 component", (), DOUBLE), ("3 components", (3,), DOUBLE), ("float32", (), SINGLE)):
-        u, buffer = field(*leading, dtype=dtype), random.values(4 * count, *leading, dtype=dtype).ravel()
+    border = BorderGroups(
+        cuts,
+        members,
+        random.indices(0, count, 2 * count),
+        terms,
+        random.indices(0, 4 * count, terms[-1]),
+    )
+    for name, leading, dtype in (
+        ("1 component", (), DOUBLE),
+        ("3 components", (3,), DOUBLE),
+        ("float32", (), SINGLE),
+    ):
+        u, buffer = (
+            field(*leading, dtype=dtype),
+            random.values(4 * count, *leading, dtype=dtype).ravel(),
+        )
         yield _call("gather_scatter", name, u, groups)
         yield _call("pack", name, buffer, u, border)
         yield _call("unpack", name, u, buffer, border)
@@ -186,7 +301,9 @@ def _indexed_samples(random: _Random) -> Iterator[Sample]:
     rows, out = starts(random.indices(0, 40, count)), field()
     matrix = SparseMatrix(targets, rows, random.indices(0, size, rows[-1]), random.values(rows[-1]))
     yield _call("sparse_product", "some rows", out, matrix, field(), -0.5, base=out)
-    yield _call("sparse_product", "float32", np.zeros(count, SINGLE), matrix._replace(targets=None), field())
+    yield _call(
+        "sparse_product", "float32", np.zeros(count, SINGLE), matrix._replace(targets=None), field()
+    )
     side = min(count + 70, 1000)
     for dtype in (SINGLE, DOUBLE):
         inverse = random.values(side, side, dtype=dtype)

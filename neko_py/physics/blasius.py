@@ -33,7 +33,9 @@ class BlasiusLayer(Settings):
     @model_validator(mode="after")
     def _check_direction(self) -> Self:
         if np.count_nonzero(self.freestream_velocity) != 1:
-            raise SettingError("freestream_velocity", "it must lie along one axis, as [1, 0, 0] does.")
+            raise SettingError(
+                "freestream_velocity", "it must lie along one axis, as [1, 0, 0] does."
+            )
         return self
 
     def profile(self, coordinates: np.ndarray) -> np.ndarray:

@@ -16,7 +16,10 @@ class CflRate:
         self._space, self._velocity = space, velocity
         along = 1 / np.gradient(basis.gll(space.n)[0])
         self._inverse_gaps = np.stack(np.meshgrid(along, along, along, indexing="ij")[::-1])
-        self._on_device, self._result = space.backend.to_device(self._inverse_gaps), space.backend.zeros(1)
+        self._on_device, self._result = (
+            space.backend.to_device(self._inverse_gaps),
+            space.backend.zeros(1),
+        )
 
     def __call__(self) -> float:
         space = self._space
@@ -31,7 +34,9 @@ class CflRate:
             c, jacobian = cofactors(tangents(coordinates))
             with np.errstate(all="ignore"):
                 speeds = np.abs((c * velocity[:, chunk]).sum(axis=1)) / jacobian
-                rates = np.nan_to_num((speeds * self._inverse_gaps[:, None]).sum(axis=0), nan=np.inf)
+                rates = np.nan_to_num(
+                    (speeds * self._inverse_gaps[:, None]).sum(axis=0), nan=np.inf
+                )
             place = np.unravel_index(rates.argmax(), rates.shape)
             number = int(space.mesh.element_ids[chunk][place[0]]) + 1
             position = format_position(coordinates[:, *place])

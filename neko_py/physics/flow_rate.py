@@ -31,13 +31,19 @@ class FlowRateSettings(Settings):
 
 class FlowRateForce:
     def __init__(
-        self, settings: FlowRateSettings, flow: Flow, pressure_solver: LinearSolver, velocity_solver: LinearSolver
+        self,
+        settings: FlowRateSettings,
+        flow: Flow,
+        pressure_solver: LinearSolver,
+        velocity_solver: LinearSolver,
     ) -> None:
         self._flow, self._axis = flow, settings.direction - 1
         self._pressure_solver, self._velocity_solver = pressure_solver, velocity_solver
         space = flow.space
         along = space.geometry.coordinates[self._axis]
-        length = space.comm.max(along.max(initial=-np.inf)) - space.comm.min(along.min(initial=np.inf))
+        length = space.comm.max(along.max(initial=-np.inf)) - space.comm.min(
+            along.min(initial=np.inf)
+        )
         #: The integral of u_d that is wanted.
         self._target = settings.value * (space.volume if settings.use_averaged_flow else length)
         self._velocity, self._pressure = space.zeros(3), space.zeros()
@@ -69,8 +75,9 @@ class FlowRateForce:
         if held_back > 0.999:
             raise on_all_ranks(
                 InputError(
-                    f"fluid.flow_rate_force.direction is {self._axis + 1}, but the domain is closed "
-                    f"along {'xyz'[self._axis]}. Name its periodic direction: 1, 2 or 3 for x, y or z."
+                    f"fluid.flow_rate_force.direction is {self._axis + 1}, but the domain is "
+                    f"closed along {'xyz'[self._axis]}. Name its periodic direction: "
+                    "1, 2 or 3 for x, y or z."
                 )
             )
 

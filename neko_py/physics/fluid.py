@@ -42,7 +42,12 @@ class StepReport:
 
 class Fluid:
     def __init__(
-        self, space: Space, settings: FluidSettings, numerics: NumericsSettings, clock: Clock, hooks: UserHooks
+        self,
+        space: Space,
+        settings: FluidSettings,
+        numerics: NumericsSettings,
+        clock: Clock,
+        hooks: UserHooks,
     ) -> None:
         self.space, self.settings, self._clock = space, settings, clock
         self.velocity, self.pressure = space.zeros(3), space.zeros()
@@ -53,6 +58,7 @@ class Fluid:
         self.fastest_point = self.cfl_rate.fastest_point
         self._material = Material(flow, settings.rho or 1.0, settings.viscosity)
 
+        self._timed = space.comm.stopwatch
         self._time_order = numerics.time_order
         #: The velocities and the explicit terms N of the steps before, newest first.
         self._old_velocities = [space.zeros(3), space.zeros(3)]
@@ -64,8 +70,12 @@ class Fluid:
 
         strict, fixed = settings.strict_convergence, self.boundaries
         self._solvers = self._pressure_solver, self._velocity_solver = (
-            LinearSolver("pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict),
-            LinearSolver("velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict),
+            LinearSolver(
+                "pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict
+            ),
+            LinearSolver(
+                "velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict
+            ),
         )
         self._fixed_facets = [fixed.pressure.fingerprint(), fixed.velocity.fingerprint()]
         rate = settings.flow_rate_force
@@ -81,40 +91,36 @@ class Fluid:
 
     def step(self) -> StepReport:
         """Advance to the clock's time."""
-        report, clock, space, timed = StepReport(), self._clock, self.space, self.space.comm.stopwatch
+        report, space, timed = StepReport(), self.space, self._timed
         if self.settings.freeze:
             return report
         with timed("Sources_and_boundaries"):
             self._forcing.update()
             self.boundaries.update()
             self._material.update()
-        backend, metrics, u, p = space.backend, space.metrics, self.velocity, self.pressure
-        rho, mu, dt, steps = self.density, self.viscosity, clock.dt, clock.steps_at_this_dt
-        b0, b, a = coefficients(self._time_order, clock.dtlag[: self._history_length + 1])
+        rho, mu, u, p = self.density, self.viscosity, self.velocity, self.pressure
+        dt, steps = self._clock.dt, self._clock.steps_at_this_dt
+        b0, b, a = coefficients(self._time_order, self._clock.dtlag[: self._history_length + 1])
 
         with space.borrow(u) as explicit, space.borrow(p) as rhs:
-            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j} with N = f - u . grad u; u* = sum_j a_j u^{n-j}
+            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - u . grad u
             with timed("Explicit_terms"):
                 self._extrapolate(explicit, a, [weight / dt for weight in b])
 
             # 2. div (grad p / rho) = div F, with F = R - (mu / rho) curl curl u*
-            with timed("Pressure_residual"), space.borrow(u) as force:
-                backend.curl(force, u, metrics)
-                space.assemble(force)
-                backend.curl(force, force, metrics, -mu / rho, weight=space.inverse_mass, base=explicit)
-                space.assemble(force)
-                backend.divergence(rhs, force, metrics, space.inverse_mass)
-                self.boundaries.impose()
-                self.boundaries.subtract_fluxes(rhs, force, b0 / dt)
+            with timed("Pressure_residual"):
+                self._pressure_source(rhs, explicit, mu / rho, b0 / dt)
             with timed("Pressure_equation"):
-                report.pressure = self._pressure_solver.solve(p, rhs, 1 / rho, 0.0, steps_at_this_dt=steps)
+                report.pressure = self._pressure_solver.solve(p, rhs, 1 / rho, 0.0, steps)
 
             # 3. (rho b0 / dt - mu lap) u = rho R - grad p
             with timed("Velocity_residual"):
-                backend.gradient(explicit, p, metrics, -1.0, base=explicit, base_scale=rho)
+                space.backend.gradient(
+                    explicit, p, space.metrics, -1.0, base=explicit, base_scale=rho
+                )
             with timed("Velocity_equation"):
                 report.velocity = self._velocity_solver.solve(
-                    u, explicit, mu, rho * b0 / dt, steps_at_this_dt=steps, reduction=VELOCITY_REDUCTION
+                    u, explicit, mu, rho * b0 / dt, steps, VELOCITY_REDUCTION
                 )
 
         if self._flow_rate:
@@ -123,7 +129,7 @@ class Fluid:
         return report
 
     def _extrapolate(self, explicit: Array, a: tuple[float, ...], b: list[float]) -> None:
-        """Fill `explicit` with B R, turn the velocity into u*, and move the history on."""
+        """Fill `explicit` with B R, make the velocity u* = sum_j a_j u^{n-j}, and keep the past."""
         self.space.backend.explicit_terms(
             explicit, [self.velocity, *self._old_velocities], self._old_terms, self._forcing.field,
             self._forcing.uniform.tolist(), self.space.metrics, self._advection, a, b,
@@ -132,12 +138,26 @@ class Fluid:
         self._old_terms.reverse()
         self._history_length = min(self._history_length + 1, 2)
 
+    def _pressure_source(self, rhs: Array, explicit: Array, nu: float, rate: float) -> None:
+        """The weak form of -div F, with the new boundary values, which u and p take on here."""
+        space, backend, metrics = self.space, self.space.backend, self.space.metrics
+        with space.borrow(explicit) as force:
+            backend.curl(force, self.velocity, metrics)
+            space.assemble(force)
+            backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
+            space.assemble(force)
+            backend.divergence(rhs, force, metrics, space.inverse_mass)
+            self.boundaries.impose()
+            self.boundaries.subtract_fluxes(rhs, force, rate)
+
     def set_initial_condition(self) -> None:
         space, condition = self.space, self.settings.initial_condition
         condition.apply(self._flow)
         fields = self.velocity, self.pressure
         if space.comm.any(not all(bool(space.xp.isfinite(values).all()) for values in fields)):
-            message = f'fluid.initial_condition: "{condition.type}" gives a value that is not finite'
+            message = (
+                f'fluid.initial_condition: "{condition.type}" gives a value that is not finite'
+            )
             raise on_all_ranks(InputError(f"{message}, in {self.fastest_point()}."))
         for values in fields:
             space.average(values)
@@ -149,7 +169,9 @@ class Fluid:
         for age in range(self._history_length):
             vectors[f"_lag{age + 1}"] = self._old_velocities[age]
             vectors[f"_term{age + 1}"] = self._old_terms[age]
-        named = {name + key: vector[c] for key, vector in vectors.items() for c, name in enumerate("uvw")}
+        named = {
+            name + key: vector[c] for key, vector in vectors.items() for c, name in enumerate("uvw")
+        }
         return named | {"p": self.pressure}
 
     def state(self, projection: bool = True) -> tuple[dict[str, Array], dict[str, Any]]:

@@ -80,7 +80,11 @@ class FromHook(InitialCondition):
 class FromFile(InitialCondition):
     """A field file on the same mesh, of any polynomial order."""
 
-    not_built: ClassVar[dict[str, object]] = {"interpolate": False, "mesh_file_name": None, "previous_mesh": None}
+    not_built: ClassVar[dict[str, object]] = {
+        "interpolate": False,
+        "mesh_file_name": None,
+        "previous_mesh": None,
+    }
 
     file_name: InputPath
     """A snapshot such as `field0.f00003`, or the `.nek5000` file of a series."""
@@ -99,7 +103,9 @@ class FromFile(InitialCondition):
             path = fld_series.resolve(self.file_name, self.sample_index)
         blocks = read_fld(path, space.mesh).blocks
         if "U" not in blocks:
-            raise on_all_ranks(InputError(f"Field file {path}: it holds no velocity to start from."))
+            raise on_all_ranks(
+                InputError(f"Field file {path}: it holds no velocity to start from.")
+            )
         if "X" in blocks:
             self._check_same_mesh(flow, blocks["X"], path)
         space.backend.upload(flow.velocity, resample(blocks["U"], space.n))
@@ -112,7 +118,9 @@ class FromFile(InitialCondition):
         mesh, ours = flow.space.mesh, resample(flow.space.geometry.coordinates, 2)
         # The third direction is left out for a flat file, which has no z of its own.
         gaps = np.abs(resample(coordinates, 2) - ours)[: 3 if coordinates[2].any() else 2]
-        allowed = 1e-2 * np.ptp(ours, axis=(2, 3, 4)).max(axis=0) + 1e-6 * np.abs(ours).max(axis=(0, 2, 3, 4))
+        allowed = 1e-2 * np.ptp(ours, axis=(2, 3, 4)).max(axis=0) + 1e-6 * np.abs(ours).max(
+            axis=(0, 2, 3, 4)
+        )
         misplaced = gaps.max(axis=(0, 2, 3, 4)) > allowed
         with mesh.comm.agree():
             if misplaced.any():

@@ -37,7 +37,9 @@ class Material:
         extremes = np.full((2, 2), -np.inf)
         if flow.space.size:
             xp = flow.space.xp
-            on_device = xp.stack([xp.stack([-field.min(), field.max()]) for field in fields.values()])
+            on_device = xp.stack(
+                [xp.stack([-field.min(), field.max()]) for field in fields.values()]
+            )
             extremes = flow.space.backend.to_host(on_device)
         extremes = flow.space.comm.max(extremes) * [-1, 1]
         for name, (least, most) in zip(fields, extremes, strict=True):

@@ -24,7 +24,12 @@ from neko_py.physics.sources.source import source_terms as source_types
 from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
 
 VELOCITY_SOLVER = {"type": "cg", "preconditioner": "jacobi", "absolute_tolerance": 1e-7}
-PRESSURE_SOLVER = {"type": "gmres", "preconditioner": "hsmg", "absolute_tolerance": 1e-5, "projection_space_size": 10}
+PRESSURE_SOLVER = {
+    "type": "gmres",
+    "preconditioner": "hsmg",
+    "absolute_tolerance": 1e-5,
+    "projection_space_size": 10,
+}
 
 
 class NumericsSettings(Settings):
@@ -39,7 +44,9 @@ class NumericsSettings(Settings):
     dealias: bool = False
     """Integrate the advection term on a finer grid."""
     dealiased_polynomial_order: int | None = Field(
-        None, le=32, validation_alias=AliasChoices("dealiased_polynomial_order", "dealiased_polynomial order")
+        None,
+        le=32,
+        validation_alias=AliasChoices("dealiased_polynomial_order", "dealiased_polynomial order"),
     )
     """Points a side of that grid; 3 (N + 1) / 2, rounded down, if not given."""
 
@@ -47,7 +54,9 @@ class NumericsSettings(Settings):
     def _check_fine_grid(self) -> Self:
         if self.dealias and self.fine_points <= self.polynomial_order:
             least = self.polynomial_order + 1
-            raise SettingError("dealiased_polynomial_order", f"it counts points, and must be at least {least}.")
+            raise SettingError(
+                "dealiased_polynomial_order", f"it counts points, and must be at least {least}."
+            )
         return self
 
     @property
@@ -80,7 +89,9 @@ class FluidSettings(Settings):
     """Dynamic viscosity."""
     initial_condition: Annotated[InitialCondition, initial_conditions]
     """The flow at the start. A restart ignores it."""
-    boundary_conditions: list[Annotated[BoundaryCondition, boundary_types]] = Field([], max_length=1000)
+    boundary_conditions: list[Annotated[BoundaryCondition, boundary_types]] = Field(
+        [], max_length=1000
+    )
     """One for each labelled zone. Where two meet, the later one wins."""
     inflow_condition: Annotated[BoundaryCondition, boundary_types] | None = None
     """The condition on inlets that an old mesh marks itself."""
@@ -90,9 +101,13 @@ class FluidSettings(Settings):
     """Accelerations added to the momentum equation."""
     flow_rate_force: FlowRateSettings | None = None
     """Holds the flow rate along a periodic direction."""
-    velocity_solver: Annotated[SolverSettings, krylov_methods, completed_with(VELOCITY_SOLVER)] = Field({}, validate_default=True)
+    velocity_solver: Annotated[SolverSettings, krylov_methods, completed_with(VELOCITY_SOLVER)] = (
+        Field({}, validate_default=True)
+    )
     """The solver of the momentum equation. Keys left out give `cg` with `jacobi` at 1e-7."""
-    pressure_solver: Annotated[SolverSettings, krylov_methods, completed_with(PRESSURE_SOLVER)] = Field({}, validate_default=True)
+    pressure_solver: Annotated[SolverSettings, krylov_methods, completed_with(PRESSURE_SOLVER)] = (
+        Field({}, validate_default=True)
+    )
     """The solver of the pressure equation. Keys left out give `gmres` with `hsmg` at 1e-5 and,
     unless `type` is given, a projection space of 10."""
     strict_convergence: bool = False
@@ -126,10 +141,14 @@ class FluidSettings(Settings):
         options: dict[str, FlowOption | None] = {
             "initial_condition": self.initial_condition,
             "inflow_condition": self.inflow_condition,
-            **{f"boundary_conditions[{k}]": item for k, item in enumerate(self.boundary_conditions)},
+            **{
+                f"boundary_conditions[{k}]": item for k, item in enumerate(self.boundary_conditions)
+            },
             **{f"source_terms[{k}]": item for k, item in enumerate(self.source_terms)},
         }
-        return {option.hook: f"fluid.{key}" for key, option in options.items() if option and option.hook}
+        return {
+            option.hook: f"fluid.{key}" for key, option in options.items() if option and option.hook
+        }
 
     def check_hooks(self, hooks: UserHooks) -> None:
         for hook, key in self.needed_hooks().items():
@@ -139,8 +158,12 @@ class FluidSettings(Settings):
                     "--user or user_file."
                 )
         if self.viscosity is None and not hooks.has(material.HOOK):
-            raise InputError(f"fluid: the viscosity is missing. Give Re, or mu, or the hook {material.HOOK}.")
+            raise InputError(
+                f"fluid: the viscosity is missing. Give Re, or mu, or the hook {material.HOOK}."
+            )
 
     def check_zones(self, mesh: Mesh) -> list[tuple[BoundaryCondition, np.ndarray]]:
         """Each condition with its facets, or an InputError on all ranks."""
-        return assign_facets(mesh, self.boundary_conditions, self.inflow_condition, self.allow_unset_zones)
+        return assign_facets(
+            mesh, self.boundary_conditions, self.inflow_condition, self.allow_unset_zones
+        )

@@ -1,6 +1,6 @@
 """BDFk/EXTk coefficients for steps of any size.
 
-    du/dt ~ (b0 u^{n+1} - sum_j b_j u^{n-j}) / dt,      N^{n+1} ~ sum_j a_j N^{n-j}
+du/dt ~ (b0 u^{n+1} - sum_j b_j u^{n-j}) / dt,      N^{n+1} ~ sum_j a_j N^{n-j}
 """
 
 from __future__ import annotations

@@ -49,11 +49,6 @@ def cube_weights(n: int) -> np.ndarray:
     return np.einsum("t,s,r->tsr", weights, weights, weights)
 
 
-def with_transposes(*matrices: np.ndarray) -> np.ndarray:
-    """Each matrix and then its transpose, flattened, as kernels take them."""
-    return np.stack([form.ravel() for matrix in matrices for form in (matrix, matrix.T)])
-
-
 def apply_along(matrix: np.ndarray, values: np.ndarray, direction: int) -> np.ndarray:
     """Apply a matrix along r (0), s (1) or t (2) of values[..., t, s, r]."""
     *outer, t, s, r = values.shape

@@ -30,7 +30,9 @@ class GatherScatter:
 
         inner = np.setdiff1d(np.flatnonzero(sharing.counts > 1), border, assume_unique=True)
         # In the order of their last copy, groups reach back into memory that is still cached.
-        inner = inner[np.argsort(sharing.members[sharing.starts[inner] + sharing.counts[inner] - 1])]
+        inner = inner[
+            np.argsort(sharing.members[sharing.starts[inner] + sharing.counts[inner] - 1])
+        ]
         counts = sharing.counts[inner]
         pairs, quads = (copies(inner[counts == size])[1].reshape(-1, size) for size in (2, 4))
         others = copies(inner[(counts != 2) & (counts != 4)])

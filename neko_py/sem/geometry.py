@@ -9,7 +9,12 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import DTypeLike
 
 from neko_py.backends import Backend
-from neko_py.backends.operands import AFFINE_WIDTH, ElementFactors
+from neko_py.backends.operands import (
+    AFFINE_WIDTH,
+    ElementFactors,
+    stiffness_matrices,
+    with_transposes,
+)
 from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.shapes import chunks
@@ -20,6 +25,8 @@ Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 #: An element is affine if it is so to round-off: this fraction of its largest coordinate.
 AFFINE_TOLERANCE = 2e-15
+#: The cosine below which two edges of an affine element meet at a right angle.
+RIGHT_ANGLE_TOLERANCE = 1e-13
 
 
 def cofactors(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +50,11 @@ def stiffness_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     # A curved element can fold when a multigrid level describes it at a lower order.
     jacobian = np.maximum(np.abs(jacobian), 1e-300)
     pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
-    return np.stack([*((c[a] * c[b]).sum(axis=0) / jacobian for a, b in pairs), jacobian])
+    factors = np.stack([*((c[a] * c[b]).sum(axis=0) / jacobian for a, b in pairs), jacobian])
+    if jacobian.shape[-1] == 1:  # kernels know a rectangular element by its exact zeros
+        for mixed, (a, b) in zip(factors[3:6], pairs[3:], strict=True):
+            mixed[mixed**2 < RIGHT_ANGLE_TOLERANCE**2 * factors[a] * factors[b]] = 0
+    return factors
 
 
 def metric_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -62,7 +73,9 @@ class Geometry:
         self.affine = np.zeros(self.count, bool)
         for chunk in chunks(self.count, self.n):
             x, (r, s, t) = coordinates[:, chunk], edges[:, :, chunk]
-            misfit = x - (x[..., :1, :1, :1] + r * along + s * along[:, None] + t * along[:, None, None])
+            misfit = x - (
+                x[..., :1, :1, :1] + r * along + s * along[:, None] + t * along[:, None, None]
+            )
             misfit, size = (np.abs(values).max(axis=(0, 2, 3, 4)) for values in (misfit, x))
             self.affine[chunk] = misfit <= AFFINE_TOLERANCE * size
         self._affine_tangents = edges[:, :, self.affine] / 2
@@ -93,18 +106,18 @@ class Geometry:
         return values
 
     def stiffness(self, backend: Backend, n: int, dtype: DTypeLike = np.float64) -> ElementFactors:
-        matrices = basis.with_transposes(basis.derivative_matrix(n))
+        matrices = stiffness_matrices(basis.derivative_matrix(n), basis.gll(n)[1])
         return self._table(backend, self.evaluate(stiffness_factors, n), n, matrices, dtype)
 
     def metrics(self, backend: Backend) -> ElementFactors:
-        matrices = basis.with_transposes(basis.derivative_matrix(self.n))
+        matrices = with_transposes(basis.derivative_matrix(self.n))
         return self._table(backend, self.evaluate(metric_factors), self.n, matrices)
 
     def dealiasing(self, backend: Backend, m: int) -> ElementFactors:
         """The cofactors interpolated to m Gauss points, and the matrices to that grid and back."""
         points, weights = leggauss(m)
         up = basis.interpolation_matrix(basis.gll(self.n)[0], points)
-        matrices = basis.with_transposes(up, up @ basis.derivative_matrix(self.n), up.T * weights)
+        matrices = with_transposes(up, up @ basis.derivative_matrix(self.n), up.T * weights)
 
         def on_fine_grid(c: np.ndarray, _: np.ndarray) -> np.ndarray:
             factors = np.concatenate(list(c))
@@ -125,14 +138,16 @@ class Geometry:
         # Equal affine elements share one entry.
         distinct, kinds = np.unique(factors.reshape(quantities, -1).T, axis=0, return_inverse=True)
         layout = np.empty((self.count, 3), np.int64)
-        layout[affine] = np.outer(kinds, [quantities * AFFINE_WIDTH, 0, 0]) + [0, AFFINE_WIDTH, 0]
+        layout[affine] = 0, AFFINE_WIDTH, 0
+        layout[affine, 0] = kinds * quantities * AFFINE_WIDTH
         end = distinct.size * AFFINE_WIDTH
         values = backend.zeros(end + (self.count - len(affine)) * quantities * stride, dtype)
         backend.upload(values[:end], distinct.repeat(AFFINE_WIDTH))
         for elements, factors in parts:
             block = np.zeros((len(elements), quantities, stride), dtype)
             block[..., : n**3] = factors.reshape(quantities, len(elements), -1).swapaxes(0, 1)
-            layout[elements] = np.outer(np.arange(len(elements)), [block[0].size, 0, 0]) + [end, stride, 1]
+            layout[elements] = end, stride, 1
+            layout[elements, 0] += np.arange(len(elements)) * quantities * stride
             backend.upload(values[end : end + block.size], block.ravel())
             end += block.size
         small = (backend.to_device(array, dtype) for array in (matrices, basis.cube_weights(n)))

@@ -10,6 +10,7 @@ import numpy as np
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
 from neko_py.parallel import Route
+from neko_py.stopwatch import NEIGHBOURS
 
 _TAG = 6543
 
@@ -21,7 +22,12 @@ class Exchange:
     """
 
     def __init__(
-        self, backend: Backend, destinations: np.ndarray, senders: np.ndarray, width: int, dtype: Any
+        self,
+        backend: Backend,
+        destinations: np.ndarray,
+        senders: np.ndarray,
+        width: int,
+        dtype: Any,
     ) -> None:
         from mpi4py import MPI
 
@@ -31,12 +37,15 @@ class Exchange:
         self.array = self._buffer.array
         self.received = self.array[self._received]
         self._requests = []
-        mpi = backend.comm.mpi
-        for request, ranks, offset in ((mpi.Recv_init, senders, sent), (mpi.Send_init, destinations, 0)):
+        mpi: Any = backend.comm.mpi
+        for request, ranks, offset in (
+            (mpi.Recv_init, senders, sent),
+            (mpi.Send_init, destinations, 0),
+        ):
             for rank, first, count in zip(*np.unique(ranks, True, False, True), strict=True):
                 part = slice(int(offset + width * first), int(offset + width * (first + count)))
                 self._requests.append(request(self._buffer.wire[part], int(rank), _TAG))
-        self._persistent = MPI.Prequest
+        self._persistent, self._timed = MPI.Prequest, backend.comm.stopwatch
         weakref.finalize(self, _free, self._requests)
 
     def start(self) -> None:
@@ -44,7 +53,8 @@ class Exchange:
         self._persistent.Startall(self._requests)
 
     def finish(self) -> None:
-        self._persistent.Waitall(self._requests)
+        with self._timed(NEIGHBOURS):
+            self._persistent.Waitall(self._requests)
         self._buffer.from_wire(self._received)
 
 

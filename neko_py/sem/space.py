@@ -54,7 +54,9 @@ class Space:
         return self.geometry.coordinates.copy()
 
     def _host_mass(self) -> np.ndarray:
-        return self.geometry.field(lambda _, jacobian: jacobian, self.n) * basis.cube_weights(self.n)
+        return self.geometry.field(lambda _, jacobian: jacobian, self.n) * basis.cube_weights(
+            self.n
+        )
 
     @cached_property
     def coordinates(self) -> Array:

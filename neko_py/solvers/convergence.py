@@ -55,5 +55,8 @@ class Convergence:
         result.final_residual = math.sqrt(abs(square) / self._volume)
         result.converged = result.final_residual < self._tolerance
         if self._monitor:
-            log.info(f"  {self._monitor} iteration {result.iterations}: residual {result.final_residual:.6e}")
+            log.info(
+                f"  {self._monitor} iteration {result.iterations}: "
+                f"residual {result.final_residual:.6e}"
+            )
         return result.final_residual

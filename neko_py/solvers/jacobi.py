@@ -13,7 +13,10 @@ from neko_py.solvers.system import LinearSystem, System
 
 def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
     """The diagonal of A in each element, at n points a side."""
-    derivative, diagonal = basis.derivative_matrix(n), np.empty((geometry.count, n, n, n), np.float32)
+    derivative, diagonal = (
+        basis.derivative_matrix(n),
+        np.empty((geometry.count, n, n, n), np.float32),
+    )
     dr = np.diag(derivative)
     ds, dt = dr[:, None], dr[:, None, None]
 
@@ -25,7 +28,9 @@ def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
     for elements, factors in geometry.evaluate(stiffness_factors, n):
         if factors.shape[-1] == 1:  # affine: a sum of six patterns
             patterns = from_factors(np.eye(7)[..., None, None, None]).astype(np.float32)
-            diagonal[elements] = np.tensordot(factors[..., 0, 0, 0].T.astype(np.float32), patterns, 1)
+            diagonal[elements] = np.tensordot(
+                factors[..., 0, 0, 0].T.astype(np.float32), patterns, 1
+            )
         else:
             diagonal[elements] = from_factors(factors)
     return diagonal

@@ -58,10 +58,16 @@ class Projection:
         values = {"size": self._size, "added": self._added, "shift": self._shift}
         return self._fields(prefix), values | {"gram": self._gram.tolist()}
 
-    def restore(self, prefix: str, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
+    def restore(
+        self, prefix: str, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]
+    ) -> None:
         """A space of another size starts empty."""
         if values["size"] == self._size:
-            self._added, self._shift, self._gram = values["added"], values["shift"], np.array(values["gram"])
+            self._added, self._shift, self._gram = (
+                values["added"],
+                values["shift"],
+                np.array(values["gram"]),
+            )
             for name, target in self._fields(prefix).items():
                 self._backend.upload(target, fields[name])
 

@@ -63,7 +63,9 @@ class SolverSettings(Typed):
     """The preconditioner, as an object or just its type."""
     absolute_tolerance: PositiveReal
     """Limit on sqrt(sum of r^2 / volume), with r the assembled weak residual."""
-    max_iterations: int = Field(800, gt=0, validation_alias=AliasChoices("max_iterations", "maxiter"))
+    max_iterations: int = Field(
+        800, gt=0, validation_alias=AliasChoices("max_iterations", "maxiter")
+    )
     """The solve gives up after this many iterations."""
     projection_space_size: int = Field(0, ge=0, le=100)
     """How many earlier solutions the first guess is built from."""

@@ -33,9 +33,10 @@ class LinearSolver:
         self.projection = Projection(self.system, size) if size else None
         self._prepared_for: tuple[float, float] | None = None
         self._failures = 0
+        self._timed, self._region = space.comm.stopwatch, f"{name.capitalize()}_solve"
 
     def solve(
-        self, x: Array, b: Array, h1: float, h2: float, *, steps_at_this_dt: int | None = None,
+        self, x: Array, b: Array, h1: float, h2: float, steps_at_this_dt: int | None = None,
         reduction: float = math.inf,
     ) -> SolveResult:  # fmt: skip
         """Improve the guess in x. b holds the integrals over single elements, and is overwritten.
@@ -54,7 +55,12 @@ class LinearSolver:
             projection = projection if steps_at_this_dt > settings.projection_hold_steps else None
         tolerance, monitor = settings.absolute_tolerance, self.name if settings.monitor else ""
         convergence = Convergence(
-            settings.max_iterations, tolerance, system.space.volume, reduction, 1e-4 * tolerance, monitor
+            settings.max_iterations,
+            tolerance,
+            system.space.volume,
+            reduction,
+            1e-4 * tolerance,
+            monitor,
         )
 
         system.subtract_from(b, x)
@@ -62,18 +68,23 @@ class LinearSolver:
             system.remove_mean(b, system.space.global_points)
         if projection:
             with system.space.borrow(x) as increment:
-                projection.guess(increment, b)
-                system.assemble(b)
-                self._method.solve(increment, b, convergence)
-                projection.add(increment)
-                system.backend.combine(x, 1.0, x, 1.0, increment)
+                with self._timed("Project on"):
+                    projection.guess(increment, b)
+                self._iterate(increment, b, convergence)
+                with self._timed("Project back"):
+                    projection.add(increment)
+                    system.backend.combine(x, 1.0, x, 1.0, increment)
         else:
-            system.assemble(b)
-            self._method.solve(x, b, convergence)
+            self._iterate(x, b, convergence)
         if system.singular:
             system.remove_mean(x, system.space.global_points)
         self._judge(convergence.result)
         return convergence.result
+
+    def _iterate(self, x: Array, residual: Array, convergence: Convergence) -> None:
+        self.system.assemble(residual)
+        with self._timed(self._region):
+            self._method.solve(x, residual, convergence)
 
     def _judge(self, result: SolveResult) -> None:
         if not math.isfinite(result.final_residual):
@@ -88,4 +99,6 @@ class LinearSolver:
             raise on_all_ranks(DivergenceError(message))
         self._failures += 1
         if math.log10(self._failures).is_integer():
-            log.warning(f"{message} ({self._failures} so far). Raise max_iterations or the tolerance.")
+            log.warning(
+                f"{message} ({self._failures} so far). Raise max_iterations or the tolerance."
+            )

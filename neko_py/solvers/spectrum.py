@@ -24,7 +24,10 @@ def ritz_values(
     backend: Backend, apply: Callable[[Array, Array], None], start: Array, owner: Array, steps: int
 ) -> np.ndarray:
     """`apply(out, x)` is the operator, and `start` a continuous field that it accepts."""
-    vectors, scalars = backend.zeros((steps + 1, *start.shape), start.dtype), backend.zeros(steps + 1)
+    vectors, scalars = (
+        backend.zeros((steps + 1, *start.shape), start.dtype),
+        backend.zeros(steps + 1),
+    )
     hessenberg = np.zeros((steps + 1, steps))
 
     def normalise(vector: Array) -> float:

@@ -27,7 +27,14 @@ def fixed_points(sharing: Sharing, facets: np.ndarray, n: int) -> np.ndarray:
 class LinearSystem(ABC):
     """What a Krylov method sees: a symmetric operator on vectors that repeat shared unknowns."""
 
-    def __init__(self, backend: Backend, shape: tuple[int, ...], owner: Array, unknowns: int, workspace: Workspace) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        shape: tuple[int, ...],
+        owner: Array,
+        unknowns: int,
+        workspace: Workspace,
+    ) -> None:
         self.backend, self.shape, self.owner, self.borrow = backend, shape, owner, workspace.borrow
         self.components = shape[0] if len(shape) == 5 else 1
         self._unknowns, self._sum = unknowns, backend.zeros(1)

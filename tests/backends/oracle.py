@@ -1,5 +1,7 @@
 """The kernels of `neko_py.backends.kernels` in plain NumPy, with factors given at every point."""
 
+import itertools
+
 import numpy as np
 
 from neko_py.backends.samples import largest_difference, tolerance
@@ -27,7 +29,9 @@ def helmholtz(u, d, weights, g, h1, h2):
 
 
 def gradient(p, d, weights, g):
-    return weights * np.stack([sum(g[3 * a + i] * along(d, p, a) for a in range(3)) for i in range(3)])
+    return weights * np.stack(
+        [sum(g[3 * a + i] * along(d, p, a) for a in range(3)) for i in range(3)]
+    )
 
 
 def contravariant(u, g):
@@ -93,7 +97,7 @@ def given(array, otherwise):
 
 
 def segment_sums(values, starts):
-    return np.stack([values[..., a:b].sum(axis=-1) for a, b in zip(starts, starts[1:], strict=False)], -1)
+    return np.stack([values[..., a:b].sum(axis=-1) for a, b in itertools.pairwise(starts)], -1)
 
 
 def flat(field):
@@ -107,7 +111,9 @@ def fetched(source, places, halo):
 class Oracle:
     """Takes the same calls as a back end."""
 
-    def helmholtz(self, out, u, stiffness, h1, h2, base=None, base_weight=None, base_scale=1, energy=None):
+    def helmholtz(
+        self, out, u, stiffness, h1, h2, base=None, base_weight=None, base_scale=1, energy=None
+    ):
         product = helmholtz(u.astype(float), *unpacked(stiffness, 7), h1, h2)
         if energy is not None:
             energy[0] = (u * product).sum()
@@ -125,7 +131,9 @@ class Oracle:
     def cfl(self, result, u, metrics, inverse_gaps):
         result[0] = cfl(u, unpacked(metrics, 10)[2], inverse_gaps)
 
-    def explicit_terms(self, out, velocities, terms, force, uniform_force, metrics, advection, a, b):
+    def explicit_terms(
+        self, out, velocities, terms, force, uniform_force, metrics, advection, a, b
+    ):
         u, (d, weights, g) = velocities[0], unpacked(metrics, 10)
         mass = weights * g[9]
         newest = mass * (given(force, 0 * u) + np.reshape(uniform_force, (3, 1, 1, 1, 1)))
@@ -133,7 +141,11 @@ class Oracle:
             newest -= plain_advection(u, d, weights, g)
         elif advection:
             up, slope, down = advection.matrices[::2]
-            matrices = up.reshape(advection.n, -1), slope.reshape(advection.n, -1), down.reshape(metrics.n, -1)
+            matrices = (
+                up.reshape(advection.n, -1),
+                slope.reshape(advection.n, -1),
+                down.reshape(metrics.n, -1),
+            )
             newest -= dealiased_advection(u, *matrices, unpacked(advection, 9)[2])
         out[...] = np.tensordot(a, [newest, *terms], 1) + mass * np.tensordot(b, velocities, 1)
         terms[1][...], velocities[2][...], u[...] = newest, u, np.tensordot(a, velocities, 1)
@@ -144,7 +156,10 @@ class Oracle:
 
     def schwarz(self, out, r, halo, factors, weight, shift, scale, base=None, base_scale=1):
         n, k, matrices = r.shape[-1], r.shape[-1] + 2, factors.matrices[factors.kinds].astype(float)
-        forth, back = matrices[:, :, 0].reshape(-1, 3, k, k), matrices[:, :, 2, : n * k].reshape(-1, 3, n, k)
+        forth, back = (
+            matrices[:, :, 0].reshape(-1, 3, k, k),
+            matrices[:, :, 2, : n * k].reshape(-1, 3, n, k),
+        )
         z = schwarz(r, fetched(r, factors.ghosts, halo), forth, back, factors.spectra, shift)
         out[...] = weight * (scale * z + base_scale * given(base, 0))
 
@@ -156,9 +171,13 @@ class Oracle:
 
     def dots(self, sums, rows, count, x=None, y=None, owner=None):
         others = [given(x, 1.0)] if y is None else [x, y]
-        sums[: count * len(others)] = [(given(owner, 1) * row * v).sum() for v in others for row in rows[:count]]
+        sums[: count * len(others)] = [
+            (given(owner, 1) * row * v).sum() for v in others for row in rows[:count]
+        ]
 
-    def add_rows(self, out, rows, count, factors, scale=1, divisors=None, base=None, owner=None, square=None):
+    def add_rows(
+        self, out, rows, count, factors, scale=1, divisors=None, base=None, owner=None, square=None
+    ):
         weights = factors[:count] / given(divisors, np.ones(count))[:count]
         out[...] = given(base, 0) + scale * np.tensordot(weights, rows[:count], 1)
         if square is not None:
@@ -175,13 +194,18 @@ class Oracle:
         self._cg_sums(r, weight, owner, sums)
 
     def _cg_sums(self, r, weight, owner, sums):
-        sums[0], sums[1:] = (owner * given(weight, 1) * r * r).sum(), flat(owner * r * r).sum(axis=1)
+        sums[0], sums[1:] = (
+            (owner * given(weight, 1) * r * r).sum(),
+            flat(owner * r * r).sum(axis=1),
+        )
 
     def gather_scatter(self, field, groups):
         u, members = flat(field), groups.members[: groups.starts[-1]]
         for fixed_size in (groups.pairs, groups.quads):
             u[:, fixed_size] = u[:, fixed_size].sum(axis=2, keepdims=True)
-        u[:, members] = segment_sums(u[:, members], groups.starts).repeat(np.diff(groups.starts), axis=1)
+        u[:, members] = segment_sums(u[:, members], groups.starts).repeat(
+            np.diff(groups.starts), axis=1
+        )
 
     def pack(self, buffer, field, groups):
         sent = segment_sums(flat(field)[:, groups.members], groups.starts)[:, groups.sent_nodes]
@@ -193,7 +217,9 @@ class Oracle:
         u[:, groups.members[: groups.starts[-1]]] = sums.repeat(np.diff(groups.starts), axis=1)
 
     def put(self, out, targets, source=None, places=None, halo=None):
-        out.reshape(-1)[... if targets is None else targets] = 0 if source is None else fetched(source, places, halo)
+        out.reshape(-1)[... if targets is None else targets] = (
+            0 if source is None else fetched(source, places, halo)
+        )
 
     def sparse_product(self, out, matrix, x, scale=1, base=None):
         rows = ... if matrix.targets is None else matrix.targets
@@ -208,6 +234,12 @@ def check_against_oracle(backend, sample):
     on_device, expected = sample.converted(backend.to_device), sample.converted(np.copy)
     on_device.run(backend)
     expected.run(Oracle())
-    assert largest_difference(expected.arrays(), sample.arrays()) > 1e-3, "the sample changes nothing"
-    difference = largest_difference(list(map(backend.to_host, on_device.arrays())), expected.arrays())
-    assert difference < tolerance(sample), f"{sample.kernel} ({sample.variant}) is off by {difference:.2g}"
+    assert largest_difference(expected.arrays(), sample.arrays()) > 1e-3, (
+        "the sample changes nothing"
+    )
+    difference = largest_difference(
+        list(map(backend.to_host, on_device.arrays())), expected.arrays()
+    )
+    assert difference < tolerance(sample), (
+        f"{sample.kernel} ({sample.variant}) is off by {difference:.2g}"
+    )

@@ -60,7 +60,9 @@ def test_gradient_and_curl_on_affine_and_curved_elements():
     assert space.geometry.affine.sum() == 4
     x, y, z = space.coordinates
     assert space.gradient(x * y * z) == pytest.approx(np.stack([y * z, x * z, x * y]), abs=1e-11)
-    assert space.curl(np.stack([y * y, z * z, x * x])) == pytest.approx(-2 * np.stack([z, x, y]), abs=1e-11)
+    assert space.curl(np.stack([y * y, z * z, x * x])) == pytest.approx(
+        -2 * np.stack([z, x, y]), abs=1e-11
+    )
 
 
 def check_assembly_on_ranks():
@@ -89,5 +91,7 @@ def check_assembly_on_ranks():
 
 
 def test_assembly_on_five_ranks():
-    done = run_on_ranks(5, "-m", "mpi4py", "-c", "from tests.sem.test_space import *; check_assembly_on_ranks()")
+    done = run_on_ranks(
+        5, "-m", "mpi4py", "-c", "from tests.sem.test_space import *; check_assembly_on_ranks()"
+    )
     assert done.returncode == 0, done.stderr

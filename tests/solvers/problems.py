@@ -1,10 +1,10 @@
 """Small linear problems, with an assembled matrix made without the product's kernels."""
 
 import functools
+from typing import Annotated
 
 import numpy as np
 from pydantic import TypeAdapter
-from typing import Annotated
 
 from neko_py.backends import select_backend
 from neko_py.sem import basis
@@ -32,14 +32,19 @@ class Problem:
     def __init__(self, space, zones=((1,),), h1=0.7, h2=0.0, tolerance=1e-10, strict=True, **keys):
         self.space, self.h = space, (h1, h2)
         self.fixed = np.stack([np.isin(space.mesh.zones, own) for own in zones])
-        settings = SETTINGS.validate_python({"absolute_tolerance": tolerance, "max_iterations": 3000} | keys)
+        settings = SETTINGS.validate_python(
+            {"absolute_tolerance": tolerance, "max_iterations": 3000} | keys
+        )
         self.solver = LinearSolver("test", space, self.fixed, settings, strict)
         self.x, self.y, self.z = space.host_coordinates()
         self.mass = space.backend.to_host(space.mass)
 
     def load(self, t=0.0):
         """A right-hand side that changes smoothly with t."""
-        waves = [np.sin((3 + c) * self.x + t) * np.cos(4 * self.y - t) + np.sin(2 * np.pi * self.z + t) for c in range(len(self.fixed))]
+        waves = [
+            np.sin((3 + c) * self.x + t) * np.cos(4 * self.y - t) + np.sin(2 * np.pi * self.z + t)
+            for c in range(len(self.fixed))
+        ]
         b = (self.mass * np.stack(waves)).reshape(self.solver.system.shape)
         if not self.space.comm.any(self.fixed.any()) and not self.h[1]:
             b -= self.mass * self.space.comm.sum(b.sum()) / self.space.volume
@@ -55,17 +60,25 @@ class Problem:
         """Neko's norm of b - A x, on one rank, with nodes told apart by their position."""
         space, d = self.space, basis.derivative_matrix(self.space.n)
         position = np.stack([self.x, self.y, self.z])
-        tangents = np.stack([oracle.along(d, position, a) for a in range(3)]).transpose(2, 3, 4, 5, 1, 0)
+        tangents = np.stack([oracle.along(d, position, a) for a in range(3)]).transpose(
+            2, 3, 4, 5, 1, 0
+        )
         slopes, jacobian = np.linalg.inv(tangents), np.linalg.det(tangents)
         g = [jacobian * (slopes[..., a, :] * slopes[..., b, :]).sum(-1) for a, b in oracle.PAIRS]
-        r = self.load(t) - oracle.helmholtz(x, d, basis.cube_weights(space.n), [*g, jacobian], *self.h)
+        r = self.load(t) - oracle.helmholtz(
+            x, d, basis.cube_weights(space.n), [*g, jacobian], *self.h
+        )
         position[2] %= 1 - 1e-12
-        _, nodes = np.unique(np.rint(position.reshape(3, -1) * 1e7 + 0.123), axis=1, return_inverse=True)
+        _, nodes = np.unique(
+            np.rint(position.reshape(3, -1) * 1e7 + 0.123), axis=1, return_inverse=True
+        )
         norms = []
         for part, values, fixed in zip(oracle.flat(r), oracle.flat(x), self.fixed, strict=True):
             at_nodes = np.zeros(nodes.max() + 1)
             at_nodes[nodes] = values
-            assert np.abs(at_nodes[nodes] - values).max() <= 1e-14 * np.abs(values).max(), "x has jumps"
+            assert np.abs(at_nodes[nodes] - values).max() <= 1e-14 * np.abs(values).max(), (
+                "x has jumps"
+            )
             assembled, held = np.bincount(nodes, part), nodes[space.surface(fixed).host_indices]
             assert not at_nodes[held].any()
             assembled[held] = 0

@@ -28,10 +28,30 @@ def coarse(**keys):
         ("phmg", [{}, {"pcoarsening_schedule": [3, 1]}, {"pcoarsening_schedule": [1]}]),
         ("phmg", [{}, {"smoother_iterations": 1}, {"smoother_cheby_acc": "jacobi"}]),
         ("phmg", [coarse(levels=1), coarse(levels=2), coarse(levels=3), coarse(cheby_degree=5)]),
-        ("phmg", [{}, coarse(levels=2), coarse(levels=2, iterations=2), coarse(levels=2, cheby_degree=1)]),
-        ("hsmg", [coarse(solver=name, iterations=3) for name in ("cg", "gmres", "bicgstab", "cheby", "tamg")]),
+        (
+            "phmg",
+            [
+                {},
+                coarse(levels=2),
+                coarse(levels=2, iterations=2),
+                coarse(levels=2, cheby_degree=1),
+            ],
+        ),
+        (
+            "hsmg",
+            [
+                coarse(solver=name, iterations=3)
+                for name in ("cg", "gmres", "bicgstab", "cheby", "tamg")
+            ],
+        ),
         ("hsmg", [coarse(solver="cg"), coarse(iterations=4), coarse(preconditioner="ident")]),
-        ("hsmg", [coarse(solver="cg", iterations=1), coarse(preconditioner="tamg", iterations=1, levels=2)]),
+        (
+            "hsmg",
+            [
+                coarse(solver="cg", iterations=1),
+                coarse(preconditioner="tamg", iterations=1, levels=2),
+            ],
+        ),
     ],
 )
 def test_every_key_changes_the_cycle(kind, variants):
@@ -42,21 +62,30 @@ def test_every_key_changes_the_cycle(kind, variants):
 
 
 def test_precision_changes_the_cycle_by_round_off():
-    single, double = (after_one_cycle({"type": "hsmg", "precision": p}) for p in ("single", "double"))
+    single, double = (
+        after_one_cycle({"type": "hsmg", "precision": p}) for p in ("single", "double")
+    )
     assert 1e-10 < np.abs(single - double).max() / np.abs(double).max() < 1e-4
 
 
 @pytest.mark.parametrize("zones", [(1,), ()])
 @pytest.mark.parametrize("solver", ["cg", "pipecg", "cacg", "gmres", "bicgstab", "cheby", "tamg"])
 def test_every_coarse_solver_leads_to_the_solution(solver, zones):
-    problem = Problem(shared_box(), (zones,), type="gmres", preconditioner={"type": "hsmg", **coarse(solver=solver)})
+    problem = Problem(
+        shared_box(),
+        (zones,),
+        type="gmres",
+        preconditioner={"type": "hsmg", **coarse(solver=solver)},
+    )
     assert problem.true_residual(problem.solve()).max() < 1.01e-10
     assert problem.result.iterations < 20
 
 
 def test_the_coarse_monitor_and_a_key_without_effect_are_logged(caplog):
     with caplog.at_level(logging.INFO, "neko_py"):
-        after_one_cycle({"type": "hsmg", **coarse(solver="cg", monitor=True, iterations=3, levels=2)})
+        after_one_cycle(
+            {"type": "hsmg", **coarse(solver="cg", monitor=True, iterations=3, levels=2)}
+        )
     assert "coarse grid iteration 3" in caplog.text
     assert "coarse grid iteration 4" not in caplog.text
     assert "coarse_grid.levels has no effect" in caplog.text
@@ -67,12 +96,25 @@ def fluid_of(changes):
 
 
 def test_solver_blocks_may_be_left_out_in_whole_or_in_part():
-    fluid = fluid_of({"fluid.velocity_solver": None, "fluid.pressure_solver": {"absolute_tolerance": 1e-3}})
+    fluid = fluid_of(
+        {"fluid.velocity_solver": None, "fluid.pressure_solver": {"absolute_tolerance": 1e-3}}
+    )
     velocity, pressure = fluid.velocity_solver, fluid.pressure_solver
-    assert (velocity.type, velocity.preconditioner.type, velocity.absolute_tolerance) == ("cg", "jacobi", 1e-7)
-    assert (pressure.type, pressure.preconditioner.type, pressure.absolute_tolerance) == ("gmres", "hsmg", 1e-3)
+    assert (velocity.type, velocity.preconditioner.type, velocity.absolute_tolerance) == (
+        "cg",
+        "jacobi",
+        1e-7,
+    )
+    assert (pressure.type, pressure.preconditioner.type, pressure.absolute_tolerance) == (
+        "gmres",
+        "hsmg",
+        1e-3,
+    )
     assert pressure.projection_space_size == 10
-    assert fluid_of({"fluid.pressure_solver": {"type": "cg"}}).pressure_solver.projection_space_size == 0
+    assert (
+        fluid_of({"fluid.pressure_solver": {"type": "cg"}}).pressure_solver.projection_space_size
+        == 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -102,13 +144,22 @@ def check_solvers_on_ranks():
             ((), "gmres", "hsmg"),
             ((1,), "pipecg", "phmg"),
             ((), "cacg", {"type": "hsmg", **coarse(solver="tamg", iterations=2)}),
-            ((), "bicgstab", {"type": "hsmg", **coarse(solver="cg", preconditioner="tamg", iterations=2)}),
+            (
+                (),
+                "bicgstab",
+                {"type": "hsmg", **coarse(solver="cg", preconditioner="tamg", iterations=2)},
+            ),
             ((3,), "cheby", {"type": "phmg", "smoother_cheby_acc": "jacobi"}),
         ):
-            one, many = (Problem(s, (zones,), type=method, preconditioner=preconditioner) for s in (alone, spread))
+            one, many = (
+                Problem(s, (zones,), type=method, preconditioner=preconditioner)
+                for s in (alone, spread)
+            )
             expected = one.solve()[spread.mesh.element_ids]
             assert many.solve() == pytest.approx(expected, abs=1e-8), method
-            assert abs(many.result.iterations - one.result.iterations) <= (4 if method == "cacg" else 2), method
+            assert abs(many.result.iterations - one.result.iterations) <= (
+                4 if method == "cacg" else 2
+            ), method
 
 
 def test_solvers_on_five_ranks():

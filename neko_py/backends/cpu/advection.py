@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from neko_py.backends.cpu import machine
-from neko_py.backends.cpu.contraction import along, contract
+from neko_py.backends.cpu.contraction import along, contract, fold
 from neko_py.backends.cpu.operators import directions
 from neko_py.backends.cpu.vectors import REALS, Values, lanes, row, rows, scratch, table_of
 from neko_py.backends.kernels import PLAIN_ADVECTION
@@ -28,12 +28,15 @@ def explicit_terms(n: int, m: int) -> Any:
     plane = m * m
     width = _strip_width(plane)
     strips, strip_size, line_size, slab_size = -(-plane // width), m * width, n * n * m, n * plane
-    up_r = along("r", (n, n, n), m, ahead=size)
-    up_s = along("s", (n, n, m), m, ahead=size)
-    up_t = along("t", (n, 1, width), m, ahead=strip_size, strides=(plane, width))
-    down_t = along("t", (m, 1, width), n, strides=(width, plane))
-    down_s = along("s", (n, m, m), n, ahead=size)
-    down_r = along("r", (n, n, m), n, ahead=size)
+    share = -(-size // strips)
+    up_r, down_r = along("r", (n, n, n), m), along("r", (n, n, m), n, ahead=(size,))
+    up_s, slope_s = (along("s", (n, n, m), m, parity) for parity in (1, -1))
+    up_t, slope_t = (
+        along("t", (n, 1, width), m, parity, ahead=(share, strip_size), strides=(plane, width))
+        for parity in (1, -1)
+    )
+    down_t = along("t", (m, 1, width), n, 1, ahead=(share,), strides=(width, plane))
+    down_s, entries = along("s", (n, m, m), n, 1), m * n
 
     def kernel(
         elements: int, out: Values, u0: Values, u1: Values, u2: Values, n1: Values, n2: Values,
@@ -44,13 +47,18 @@ def explicit_terms(n: int, m: int) -> Any:
         stride, uniform = elements * size, (fx, fy, fz)
         advection = scratch(real, 3, size)
         if dealiased:
-            interpolate = rows(matrices, m * n)
-            differentiate, project = row(interpolate, 2), row(interpolate, 4)
+            interpolate = fold(scratch(real, 2, entries), matrices, 0, 1, m, n)
+            differentiate = fold(scratch(real, 2, entries), matrices, 2, 3, m, n)
+            project = fold(scratch(real, 2, entries), matrices, 4, 5, n, m)
             lines, slabs = scratch(real, 2, line_size), scratch(real, 9, slab_size)
             flux, du = scratch(real, 3, strip_size), scratch(real, 3, strip_size)
             result = scratch(real, 3, slab_size)
         if plain:
-            d, flux, du = rows(matrices, n * n), scratch(real, 3, size), scratch(real, 3, size)
+            d, flux, du = (
+                fold(scratch(real, 2, entries), matrices, 0, 1, n, n),
+                scratch(real, 3, size),
+                scratch(real, 3, size),
+            )
 
         for e in range(elements):
             start = e * size
@@ -60,33 +68,61 @@ def explicit_terms(n: int, m: int) -> Any:
                 # Rows 3 c, 3 c + 1 and 3 c + 2 of `slabs`: du_c/dr, du_c/ds and u_c.
                 for c in range(3):
                     here = c * stride + start
-                    contract(row(lines, 0), interpolate, u0 + here, up_r, u1 + here)
-                    contract(row(lines, 1), differentiate, u0 + here, up_r, u2 + here)
-                    contract(row(slabs, 3 * c), interpolate, row(lines, 1), up_s, n1 + here)
-                    contract(row(slabs, 3 * c + 1), differentiate, row(lines, 0), up_s, n2 + here)
-                    contract(row(slabs, 3 * c + 2), interpolate, row(lines, 0), up_s, out + here)
+                    contract(row(lines, 0), interpolate, u0 + here, up_r)
+                    contract(row(lines, 1), differentiate, u0 + here, up_r)
+                    contract(row(slabs, 3 * c), interpolate, row(lines, 1), up_s)
+                    contract(row(slabs, 3 * c + 1), differentiate, row(lines, 0), slope_s)
+                    contract(row(slabs, 3 * c + 2), interpolate, row(lines, 0), up_s)
                 for strip in range(strips):
                     first, ahead = min(strip * width, plane - width), later + strip * strip_size
                     for c in range(3):
-                        contract(row(flux, c), interpolate, row(slabs, 3 * c + 2) + first, up_t, None)
+                        contract(
+                            row(flux, c),
+                            interpolate,
+                            row(slabs, 3 * c + 2) + first,
+                            up_t,
+                            u1 + (c * stride + start + strip * share),
+                        )
                     for t in range(m):
                         for p in lanes(width, real):
                             q, point = p + t * width, p + (t * plane + first)
                             ux, uy, uz = flux[0, q], flux[1, q], flux[2, q]
                             for a in range(3):
-                                gx, gy, gz = g[3 * a, point], g[3 * a + 1, point], g[3 * a + 2, point]
+                                gx, gy, gz = (
+                                    g[3 * a, point],
+                                    g[3 * a + 1, point],
+                                    g[3 * a + 2, point],
+                                )
                                 flux[a, q] = gx * ux + gy * uy + gz * uz
                     for c in range(3):
                         slab, factors = row(slabs, 3 * c) + first, row(ahead, 3 * c)
-                        contract(row(du, 0), interpolate, row(slab, 0), up_t, row(factors, 0))
-                        contract(row(du, 1), interpolate, row(slab, 1), up_t, row(factors, 1))
-                        contract(row(du, 2), differentiate, row(slab, 2), up_t, row(factors, 2))
+                        part = c * stride + start + strip * share
+                        contract(
+                            row(du, 0), interpolate, row(slab, 0), up_t, u2 + part, row(factors, 0)
+                        )
+                        contract(
+                            row(du, 1), interpolate, row(slab, 1), up_t, n1 + part, row(factors, 1)
+                        )
+                        contract(
+                            row(du, 2),
+                            differentiate,
+                            row(slab, 2),
+                            slope_t,
+                            n2 + part,
+                            row(factors, 2),
+                        )
                         for p in lanes(strip_size, real):
-                            du[0, p] = flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
-                        contract(row(result, c) + first, project, du, down_t, None)
+                            du[0, p] = (
+                                flux[0, p] * du[0, p]
+                                + flux[1, p] * du[1, p]
+                                + flux[2, p] * du[2, p]
+                            )
+                        contract(row(result, c) + first, project, du, down_t, out + part)
                 for c in range(3):
-                    contract(lines, project, row(result, c), down_s, u0 + (c * stride + start + size))
-                    contract(row(advection, c), project, lines, down_r, None)
+                    contract(lines, project, row(result, c), down_s)
+                    contract(
+                        row(advection, c), project, lines, down_r, u0 + (c * stride + start + size)
+                    )
             if plain:
                 u = rows(u0 + start, stride)
                 for p in lanes(size, real):
@@ -99,7 +135,9 @@ def explicit_terms(n: int, m: int) -> Any:
                     contract(row(du, 1), d, u0 + here, along_s, u2 + here)
                     contract(row(du, 2), d, u0 + here, along_t, n1 + here)
                     for p in lanes(size, real):
-                        advection[c, p] = flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
+                        advection[c, p] = (
+                            flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
+                        )
 
             jacobian = row(table_of(table, layout, e), 9)
             for c in range(3):
@@ -109,7 +147,9 @@ def explicit_terms(n: int, m: int) -> Any:
                     if force is not None:
                         newest += mass * force[q]
                     v0, v1, v2 = u0[q], u1[q], u2[q]
-                    out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * v0 + b1 * v1 + b2 * v2)
+                    out[q] = (
+                        a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * v0 + b1 * v1 + b2 * v2)
+                    )
                     n2[q], u2[q], u0[q] = newest, v0, a0 * v0 + a1 * v1 + a2 * v2
 
     return kernel

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from neko_py.backends.cpu.vectors import REALS, Values, lanes, prefetch, row, rows, scratch, total, zero
+from neko_py.backends.cpu.vectors import (
+    REALS,
+    Values,
+    lanes,
+    prefetch,
+    row,
+    rows,
+    scratch,
+    total,
+    zero,
+)
 
 DOUBLE = REALS[64]
 #: Kernels over many rows take this many values at a time, from four rows at once: enough
@@ -16,7 +26,14 @@ def combine(bits: int) -> Any:
     real = REALS[bits]
 
     def kernel(
-        size: int, components: int, out: Values, x: Values, y: Values, weight: Values, a: float, b: float
+        size: int,
+        components: int,
+        out: Values,
+        x: Values,
+        y: Values,
+        weight: Values,
+        a: float,
+        b: float,
     ) -> None:
         for c in range(components):
             for p in lanes(size, real):
@@ -140,8 +157,8 @@ def cg_direction(components: int) -> Any:
 
 def cg_update(components: int) -> Any:
     def kernel(
-        size: int, x: Values, r: Values, direction: Values, w: Values, weight: Values, owner: Values,
-        top: Values, bottom: Values, sums: Values,
+        size: int, x: Values, r: Values, direction: Values, w: Values, weight: Values,
+        owner: Values, top: Values, bottom: Values, sums: Values,
     ) -> None:  # fmt: skip
         alpha, weighted_sum = top[0] / bottom[0] if top[0] != 0 else 0.0, zero(DOUBLE)
         for c in range(components):

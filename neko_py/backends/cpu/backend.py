@@ -34,13 +34,16 @@ class CpuBackend(Backend):
                 key.append(argument is None)
         kernel = _kernels.get(tuple(key))
         if kernel is None:
-            kernel = _kernels[tuple(key)] = compile_kernel(name, constants, arguments)
+            with self.comm.stopwatch.compiling():
+                kernel = _kernels[tuple(key)] = compile_kernel(name, constants, arguments)
         kernel(*arguments)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
         size = np.dtype(dtype).itemsize * (shape if isinstance(shape, int) else math.prod(shape))
         # Fields that start at the same place in a page would compete for the same cache sets.
-        period, place = (_PAGE, 5 * _CACHE_LINE * next(_allocations)) if size > _PAGE else (_CACHE_LINE, 0)
+        period, place = (
+            (_PAGE, 5 * _CACHE_LINE * next(_allocations)) if size > _PAGE else (_CACHE_LINE, 0)
+        )
         memory = np.zeros(size + period, np.uint8)
         start = (place - memory.ctypes.data) % period
         return memory[start : start + size].view(dtype).reshape(shape)

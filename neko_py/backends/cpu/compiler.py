@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 _MODULES = (advection, algebra, indexed, multigrid, operators)
 
 
-def compile_kernel(name: str, constants: dict[str, int], arguments: Sequence[Any]) -> Callable[..., None]:
+def compile_kernel(
+    name: str, constants: dict[str, int], arguments: Sequence[Any]
+) -> Callable[..., None]:
     """The kernel's entry point, which trusts its arguments to have the types of these."""
     factory = next(vars(module)[name] for module in _MODULES if name in vars(module))
     kernel = factory(**constants)

@@ -6,6 +6,9 @@ with o < outer, i < m, k < n and q < inner. The direction r of an element has in
 inner = n and t has outer = 1. The result is built in tiles that stay in registers: one factor
 is loaded as vectors and the other broadcast. Along r the vectors are rows of the transposed
 matrix, so a matrix is a span of two rows: itself, then its transpose.
+
+A matrix that keeps or changes its sign when turned end to end has a parity. Along s and t it
+then acts on the even and the odd part of the source apart, with half the multiplications.
 """
 
 from __future__ import annotations
@@ -16,12 +19,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from neko_py.backends.cpu import machine
 from neko_py.backends.cpu.machine import INDEX
 
 _CACHE_LINE = 64
+_BYTES = ir.IntType(8).as_pointer()
 
 
 @dataclass(frozen=True)
@@ -34,31 +38,37 @@ class _Product:
     columns: int
     b_stride: int
     c_stride: int
+    parity: int
     accumulate: bool
-    #: How many cache lines to prefetch on the way, so that memory works while the core does.
-    lines_ahead: int
+    #: Cache lines of other arrays to prefetch on the way, so that memory works while the core does.
+    lines_ahead: tuple[int, ...]
 
 
 class _Emitter:
     def __init__(self, function: ir.Function, product: _Product) -> None:
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
         self.product = product
-        self.c, self.a, self.b, ahead = function.args
-        self.cursor = cgutils.alloca_once_value(builder, ahead)
+        self.c, self.a, self.b, *ahead = function.args
+        self.cursors = [cgutils.alloca_once_value(builder, address) for address in ahead]
         self.width = machine.VECTOR_BYTES // machine.byte_size(self.c.type.pointee)
-        vectors = -(-product.columns // self.width)
-        self.tile_vectors = _even_part(vectors, 3)
-        self.tile_batch = _even_part(product.batch, 3 // self.tile_vectors)
-        held = self.tile_vectors * self.tile_batch
-        self.tile_rows = _even_part(product.rows, min(12, (machine.REGISTERS - 1 - held) // held))
+        vectors, registers = -(-product.columns // self.width), machine.REGISTERS - 1
+        # With a parity, each row of the first half has two sums and yields its mirror image too.
+        self.parts = 2 if product.parity else 1
+        self.rows, self.steps = -(-product.rows // self.parts), -(-product.depth // self.parts)
+        most_held = max(1, min(3, registers // (2 * self.rows + 2))) if product.parity else 3
+        self.tile_vectors = _even_part(vectors, most_held)
+        self.tile_batch = _even_part(product.batch, most_held // self.tile_vectors)
+        held = self.parts * self.tile_vectors * self.tile_batch
+        self.tile_rows = _even_part(self.rows, min(12, (registers - held) // held))
         tiles = -(-vectors // self.tile_vectors) * -(-product.batch // self.tile_batch)
-        self.lines_a_tile = -(-product.lines_ahead // (tiles * -(-product.rows // self.tile_rows)))
+        tiles *= -(-self.rows // self.tile_rows)
+        self.lines_a_tile = [-(-lines // tiles) for lines in product.lines_ahead]
 
     def emit(self) -> None:
         size, columns = self.product, self.tile_vectors * self.width
         self._blocks(size.batch, self.tile_batch, lambda o, batch:
             self._blocks(size.columns, columns, lambda q, count:
-                self._blocks(size.rows, self.tile_rows, lambda i, rows:
+                self._blocks(self.rows, self.tile_rows, lambda i, rows:
                     self._tile(o, batch, q, count, i, rows))))  # fmt: skip
         self.builder.ret_void()
 
@@ -71,56 +81,86 @@ class _Emitter:
         if rest:
             body(INDEX(whole * size), rest)
 
-    def _at(self, base: Any, *terms: tuple[Any, int]) -> Any:
+    def _at(self, base: Any, offset: int, *terms: tuple[Any, int]) -> Any:
         for index, stride in terms:
-            base = self.builder.gep(base, [self.builder.mul(index, INDEX(stride))], inbounds=True)
-        return base
+            base = self.builder.gep(base, [self.builder.mul(index, INDEX(stride))])
+        return self.builder.gep(base, [INDEX(offset)])
 
     def _tile(self, o: Any, batch: int, q: Any, columns: int, i: Any, rows: int) -> None:
         builder, size = self.builder, self.product
         b_batch, c_batch = size.depth * size.b_stride, size.rows * size.c_stride
-        a = self._at(self.a, (i, size.depth))
-        b = self._at(self.b, (o, b_batch), (q, 1))
-        c = self._at(self.c, (o, c_batch), (q, 1), (i, size.c_stride))
+        width = min(self.width, 1 << (columns - 1).bit_length())
         pieces = [
             (member, start, min(self.width, columns - start))
             for member in range(batch)
             for start in range(0, columns, self.width)
         ]
-        width = min(self.width, 1 << (columns - 1).bit_length())
+        b = self._at(self.b, 0, (o, b_batch), (q, 1))
 
-        def at(base: Any, offset: int) -> Any:
-            return builder.gep(base, [INDEX(offset)], inbounds=True)
-
-        sums: dict[tuple[int, int], Any] = {}
-        for k in range(size.depth):
-            self._prefetch(len(range(k, self.lines_a_tile, size.depth)))
-            vectors = [
-                machine.load(builder, at(b, member * b_batch + k * size.b_stride + start), width, count)
+        def source_row(k: int) -> list[Any]:
+            return [
+                machine.load(
+                    builder, self._at(b, member * b_batch + k * size.b_stride + start), width, count
+                )
                 for member, start, count in pieces
             ]
-            for r in range(rows):
-                factor = machine.splat(builder, builder.load(at(a, r * size.depth + k)), width)
-                for piece, vector in enumerate(vectors):
-                    term = builder.fmul(factor, vector, flags=["contract"])
-                    sums[r, piece] = builder.fadd(sums[r, piece], term, flags=["contract"]) if k else term
-        targets = {
-            (r, piece): (at(c, member * c_batch + r * size.c_stride + start), count)
-            for r in range(rows)
-            for piece, (member, start, count) in enumerate(pieces)
-        }
-        # All loads come first: a load that overlaps a recent masked store has to wait for it.
-        if size.accumulate:
-            for key, (address, count) in targets.items():
-                sums[key] = builder.fadd(sums[key], machine.load(builder, address, width, count))
-        for key, (address, count) in targets.items():
-            machine.store(builder, address, sums[key], count)
 
-    def _prefetch(self, lines: int) -> None:
-        for _ in range(lines):
-            address = self.builder.load(self.cursor)
-            machine.prefetch(self.builder, address)
-            self.builder.store(self.builder.gep(address, [INDEX(_CACHE_LINE)]), self.cursor)
+        sums = self._sums(self._at(self.a, 0, (i, size.depth)), rows, source_row)
+        c, results = self._at(self.c, 0, (o, c_batch), (q, 1)), []
+        for r in range(rows):
+            for piece, (member, start, count) in enumerate(pieces):
+                for sign, value in self._unfolded(sums[0, r, piece], sums.get((1, r, piece))):
+                    offset = (
+                        member * c_batch
+                        + start
+                        + (r if sign > 0 else size.rows - 1 - r) * size.c_stride
+                    )
+                    results.append([self._at(c, offset, (i, sign * size.c_stride)), value, count])
+        # All loads come first: a load that overlaps a recent masked store has to wait for it.
+        for result in results if size.accumulate else ():
+            result[1] = builder.fadd(result[1], machine.load(builder, result[0], width, result[2]))
+        for result in results:
+            machine.store(builder, *result)
+
+    def _sums(
+        self, a: Any, rows: int, source_row: Callable[[int], list[Any]]
+    ) -> dict[tuple[int, int, int], Any]:
+        """The products, by part (even or odd), row and vector."""
+        builder, depth = self.builder, self.product.depth
+        sums: dict[tuple[int, int, int], Any] = {}
+        for k in range(self.steps):
+            self._prefetch(k)
+            parts, mirror = [(k, source_row(k))], depth - 1 - k
+            if self.product.parity and mirror > k:
+                pairs = list(zip(parts[0][1], source_row(mirror), strict=True))
+                parts = [
+                    (k, [builder.fadd(*p) for p in pairs]),
+                    (mirror, [builder.fsub(*p) for p in pairs]),
+                ]
+            for part, (column, vectors) in enumerate(parts):
+                for r in range(rows):
+                    entry = builder.load(self._at(a, r * depth + column))
+                    factor = machine.splat(builder, entry, vectors[0].type.count)
+                    for piece, vector in enumerate(vectors):
+                        term = builder.fmul(factor, vector, flags=["contract"])
+                        if k:
+                            term = builder.fadd(sums[part, r, piece], term, flags=["contract"])
+                        sums[part, r, piece] = term
+        return sums
+
+    def _unfolded(self, even: Any, odd: Any) -> list[tuple[int, Any]]:
+        """The results of a row (1) and of its mirror image (-1)."""
+        if odd is None:
+            return [(1, even)]
+        mirrored = self.builder.fsub(*(even, odd)[:: self.product.parity])
+        return [(1, self.builder.fadd(even, odd)), (-1, mirrored)]
+
+    def _prefetch(self, step: int) -> None:
+        for cursor, lines in zip(self.cursors, self.lines_a_tile, strict=True):
+            for _ in range(step, lines, self.steps):
+                address = self.builder.load(cursor)
+                machine.prefetch(self.builder, address)
+                self.builder.store(self._at(address, _CACHE_LINE), cursor)
 
 
 def _even_part(total: int, limit: int) -> int:
@@ -128,70 +168,93 @@ def _even_part(total: int, limit: int) -> int:
     return -(-total // -(-total // limit))
 
 
-def _multiply(builder: Any, product: _Product, c: Any, a: Any, b: Any, ahead: Any) -> None:
-    ahead = builder.bitcast(ahead, ir.IntType(8).as_pointer())
-    name = "_".join(map(str, ("product", c.type.pointee, *astuple(product))))
+def _multiply(builder: Any, product: _Product, c: Any, a: Any, b: Any, ahead: list[Any]) -> None:
+    *sizes, lines = astuple(product)
+    name = "_".join(map(str, ("product", c.type.pointee, *sizes, *lines))).replace("-", "m")
     function = builder.module.globals.get(name)
     if function is None:
-        signature = ir.FunctionType(ir.VoidType(), [c.type, a.type, b.type, ahead.type])
+        signature = ir.FunctionType(ir.VoidType(), [c.type, a.type, b.type, *[_BYTES] * len(ahead)])
         function = ir.Function(builder.module, signature, name)
         function.linkage = "internal"
         # Inlined, LLVM hoists the broadcasts out of the element loop and spills them.
         function.attributes.add("noinline")
         _Emitter(function, product).emit()
-    builder.call(function, [c, a, b, ahead])
+    builder.call(function, [c, a, b, *(builder.bitcast(address, _BYTES) for address in ahead)])
 
 
 def _contraction(accumulate: bool) -> Any:
     @intrinsic(prefer_literal=True)
-    def contraction(_: Any, out: Any, matrix: Any, source: Any, shape: Any, ahead: Any) -> Any:
+    def contraction(
+        _: Any,
+        out: Any,
+        matrix: Any,
+        source: Any,
+        shape: Any,
+        first: Any = None,
+        second: Any = None,
+    ) -> Any:
         if not isinstance(shape, types.StringLiteral):
             return None
-        outer, m, n, inner, source_stride, out_stride, wanted = map(int, shape.literal_value.split())
-        lines = 0 if ahead == types.none else -(-wanted * ahead.dtype.bitwidth // (8 * _CACHE_LINE))
+        outer, m, n, inner, source_stride, out_stride, parity, *counts = map(
+            int, shape.literal_value.split()
+        )
+        spans = {
+            place: span for place, span in enumerate((first, second)) if hasattr(span, "dtype")
+        }
+        lines = tuple(
+            -(-counts[k] * span.dtype.bitwidth // (8 * _CACHE_LINE)) for k, span in spans.items()
+        )
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             target, factors, values = (builder.extract_value(span, 0) for span in args[:3])
-            later = builder.extract_value(args[4], 0) if lines else target
+            ahead = [builder.extract_value(args[4 + place], 0) for place in spans]
             if inner == 1:
                 transposed = builder.gep(factors, [builder.extract_value(args[1], 1)])
-                product = _Product(1, outer, n, m, m, m, accumulate, lines)
-                _multiply(builder, product, target, values, transposed, later)
+                product = _Product(1, outer, n, m, m, m, 0, accumulate, lines)
+                _multiply(builder, product, target, values, transposed, ahead)
             else:
-                product = _Product(outer, m, n, inner, source_stride, out_stride, accumulate, lines)
-                _multiply(builder, product, target, factors, values, later)
+                product = _Product(
+                    outer, m, n, inner, source_stride, out_stride, parity, accumulate, lines
+                )
+                _multiply(builder, product, target, factors, values, ahead)
             return context.get_dummy_value()
 
-        return types.none(out, matrix, source, shape, ahead), generate
+        ahead_types = (types.Omitted(None) if span is None else span for span in (first, second))
+        return types.none(out, matrix, source, shape, *ahead_types), generate
 
     return contraction
 
 
-#: `contract(out, matrix, source, shape, ahead)`, where `shape` comes from `along` and `ahead`
-#: is None or a span to prefetch meanwhile.
+#: `contract(out, matrix, source, shape, *ahead)`, where `shape` comes from `along` and `ahead`
+#: are up to two spans to prefetch meanwhile.
 contract = _contraction(accumulate=False)
 contract_add = _contraction(accumulate=True)
 
 
 def along(
-    axis: str, source: tuple[int, int, int], m: int, *, ahead: int = 0, strides: tuple[int, int] | None = None
-) -> str:
+    axis: str, source: tuple[int, int, int], m: int, parity: int = 0, *,
+    ahead: tuple[int, ...] = (), strides: tuple[int, int] | None = None,
+) -> str:  # fmt: skip
     """Describe a contraction that takes one axis of a [t, s, r] block to `m` values.
 
-    `ahead` counts the values to prefetch, and `strides` separate the rows of the source and of
-    the result where they are not dense. The description is text, which numba passes on as a
-    compile-time constant.
+    With a `parity` of 1 or -1, the matrix must come from `fold`. `ahead` counts the values to
+    prefetch, and `strides` separate the rows of the source and of the result where they are not
+    dense. The description is text, which numba passes on as a compile-time constant.
     """
     t, s, r = source
     outer, n, inner = {"r": (t * s, r, 1), "s": (t, s, r), "t": (1, t, s * r)}[axis]
-    return " ".join(map(str, (outer, m, n, inner, *(strides or (inner, inner)), ahead)))
+    return " ".join(map(str, (outer, m, n, inner, *(strides or (inner, inner)), parity, *ahead)))
 
 
-@intrinsic
-def transpose(_: Any, matrix: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, stride = (builder.extract_value(args[0], member) for member in range(2))
-        flipped = builder.insert_value(args[0], builder.gep(address, [stride]), 0)
-        return builder.insert_value(flipped, builder.neg(stride), 1)
+@register_jitable
+def fold(out: Any, matrices: Any, own: int, transposed: int, m: int, n: int) -> Any:
+    """Fill two rows of `out` from two of `matrices`, which hold an m x n matrix that has a parity.
 
-    return matrix(matrix), generate
+    The left half of the first row takes the matrix's even part, and the right half its odd part.
+    """
+    for p in range(m * n):
+        k = p % n
+        value, mirrored = matrices[own * m * n + p], matrices[own * m * n + p + n - 1 - 2 * k]
+        out[0, p] = (mirrored + value if 2 * k < n else mirrored - value) / 2
+        out[1, p] = matrices[transposed * m * n + p]
+    return out

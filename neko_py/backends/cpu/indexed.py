@@ -69,7 +69,9 @@ def unpack(components: int) -> Any:
 
 
 def put() -> Any:
-    def kernel(count: int, out: Values, targets: Values, source: Values, places: Values, halo: Values) -> None:
+    def kernel(
+        count: int, out: Values, targets: Values, source: Values, places: Values, halo: Values
+    ) -> None:
         for i in range(count):
             target = i if targets is None else targets[i]
             if source is None:

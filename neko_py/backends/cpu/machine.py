@@ -80,14 +80,17 @@ def store(builder: ir.IRBuilder, address: Any, value: Any, count: Any) -> None:
 
     def masked() -> None:
         target = builder.bitcast(address, value.type.as_pointer())
-        name, mask = f"llvm.masked.store.{suffix(value.type)}.p0", _first_lanes(builder, count, width)
+        name, mask = (
+            f"llvm.masked.store.{suffix(value.type)}.p0",
+            _first_lanes(builder, count, width),
+        )
         call(builder, name, ir.VoidType(), value, target, LANE(align), mask)
 
     _access(builder, width, count, exact, masked)
 
 
 def _access(builder: ir.IRBuilder, width: int, count: Any, exact: Any, masked: Any) -> Any:
-    """Emit the cheapest form. Without mask registers a masked access is slow, so only tails use it."""
+    """Without mask registers a masked access is slow, so then only the tail of a loop uses one."""
     if isinstance(count, int):
         return exact(count) if count == width or not HAS_MASK_REGISTERS else masked()
     if HAS_MASK_REGISTERS:

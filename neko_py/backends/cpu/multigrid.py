@@ -12,10 +12,10 @@ def transfer(bits: int, n: int, m: int) -> Any:
     real, size, out_size, largest_size = REALS[bits], n**3, m**3, max(n, m) ** 3
     # The contraction along t has the longest rows, so it is given the finer grid.
     if m > n:
-        first, last = along("r", (n, n, n), m), along("t", (n, m, m), m, ahead=out_size)
+        first, last = along("r", (n, n, n), m), along("t", (n, m, m), m, ahead=(out_size,))
         second = along("s", (n, n, m), m)
     else:
-        first, last = along("t", (n, n, n), m, ahead=size), along("r", (m, m, n), m)
+        first, last = along("t", (n, n, n), m, ahead=(size,)), along("r", (m, m, n), m)
         second = along("s", (m, n, n), m)
 
     def kernel(
@@ -31,7 +31,7 @@ def transfer(bits: int, n: int, m: int) -> Any:
                     value *= weight[p + e * size]
                 x[p] = value
             contract(y, matrix, x, first, u + (e + 1) * size)
-            contract(x, matrix, y, second, None)
+            contract(x, matrix, y, second)
             contract(y, matrix, x, last, out + (e + 1) * out_size)
             for p in lanes(out_size, real):
                 value = y[p]
@@ -45,8 +45,8 @@ def transfer(bits: int, n: int, m: int) -> Any:
 def schwarz(bits: int, n: int) -> Any:
     real, k = REALS[bits], n + 2
     size, face, plane, box = n**3, n * n, k * k, k**3
-    forth_r, forth_s, forth_t = (along(axis, (k, k, k), k, ahead=size) for axis in "rst")
-    back_t = along("t", (k, k, k), n, ahead=6 * face)
+    forth_r, forth_s, forth_t = (along(axis, (k, k, k), k, ahead=(size,)) for axis in "rst")
+    back_t = along("t", (k, k, k), n, ahead=(6 * face,))
     back_s, back_r = along("s", (n, k, k), n), along("r", (n, n, k), n)
     # For each facet: the ghost beyond its first point, and the steps along its two directions.
     inside = plane + k + 1
@@ -65,7 +65,9 @@ def schwarz(bits: int, n: int) -> Any:
             for t in range(n):
                 for s in range(n):
                     for p in lanes(n, real):
-                        extended[p + (inside + t * plane + s * k)] = r[p + (start + t * face + s * n)]
+                        extended[p + (inside + t * plane + s * k)] = r[
+                            p + (start + t * face + s * n)
+                        ]
             for facet in range(6):
                 places, beyond = ghosts + (6 * e + facet) * face, extended + corners[facet]
                 step_a, step_b = steps_a[facet], steps_b[facet]
@@ -73,7 +75,9 @@ def schwarz(bits: int, n: int) -> Any:
                     for a in range(n):
                         place = places[b * n + a]
                         if halo is not None:
-                            beyond[b * step_b + a * step_a] = r[place] if place >= 0 else halo[~place]
+                            beyond[b * step_b + a * step_a] = (
+                                r[place] if place >= 0 else halo[~place]
+                            )
                         else:
                             beyond[b * step_b + a * step_a] = r[place]
 
@@ -86,13 +90,15 @@ def schwarz(bits: int, n: int) -> Any:
             spectrum = rows(spectra + e * (3 * k + 1), k)
             for s in range(k):
                 for p in lanes(k, real):
-                    plane_values[p + s * k] = spectrum[0, p] + (spectrum[1, s] + shift * spectrum[3, 0])
+                    plane_values[p + s * k] = spectrum[0, p] + (
+                        spectrum[1, s] + shift * spectrum[3, 0]
+                    )
             for t in range(k):
                 for p in lanes(plane, real):
                     y[p + t * plane] = x[p + t * plane] / (plane_values[p] + spectrum[2, t])
             contract(x, row(basis_t, 2), y, back_t, ghosts + 6 * (e + 1) * face)
-            contract(y, row(basis_s, 2), x, back_s, None)
-            contract(x, row(basis_r, 2), y, back_r, None)
+            contract(y, row(basis_s, 2), x, back_s)
+            contract(x, row(basis_r, 2), y, back_r)
             for p in lanes(size, real):
                 value = scale * x[p]
                 if base is not None:

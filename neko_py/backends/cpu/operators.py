@@ -8,43 +8,70 @@ from __future__ import annotations
 
 from typing import Any
 
-from neko_py.backends.cpu.contraction import along, contract, contract_add, transpose
+from numba.extending import register_jitable
+
+from neko_py.backends.cpu.contraction import along, contract, contract_add, fold
 from neko_py.backends.cpu.vectors import (
-    REALS, Values, lanes, larger, largest, prefetch, row, rows, scratch, table_of, total, zero,
+    REALS,
+    Values,
+    lanes,
+    larger,
+    largest,
+    prefetch,
+    row,
+    rows,
+    scratch,
+    table_of,
+    total,
+    zero,
 )  # fmt: skip
 
 
-def directions(n: int) -> tuple[str, str, str]:
-    """The contractions along r, s and t of an element, each able to prefetch an element."""
-    r, s, t = (along(axis, (n, n, n), n, ahead=n**3) for axis in "rst")
+def directions(n: int, parity: int = -1) -> tuple[str, str, str]:
+    """The derivatives along r, s and t of an element, each able to prefetch two elements."""
+    r, s, t = (along(axis, (n, n, n), n, parity, ahead=(n**3, n**3)) for axis in "rst")
     return r, s, t
 
 
 def helmholtz(bits: int, n: int, components: int) -> Any:
-    real, size, along_r, along_s, along_t = REALS[bits], n**3, *directions(n)
+    """On a rectangular element A is a sum of second derivatives, which takes half the work."""
+    real, size, square, along_r, along_s, along_t = REALS[bits], n**3, n * n, *directions(n)
+    twice_r, twice_s, twice_t = directions(n, parity=1)
 
     def kernel(
         elements: int, out: Values, u: Values, base: Values, base_weight: Values,
-        derivative: Values, weights: Values, table: Values, layout: Values,
+        matrices: Values, weights: Values, table: Values, layout: Values,
         h1: float, h2: float, base_scale: float, energy: Values,
     ) -> None:  # fmt: skip
-        d, work = rows(derivative, n * n), scratch(real, 4, size)
-        x, ur, us, ut, dt = row(work, 0), row(work, 1), row(work, 2), row(work, 3), transpose(d)
-        energy_sum = zero(real)
+        d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
+        dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
+        second = fold(scratch(real, 2, square), matrices, 2, 3, n, n)
+        work, energy_sum = scratch(real, 4, size), zero(real)
+        x, ur, us, ut = row(work, 0), row(work, 1), row(work, 2), row(work, 3)
         for e in range(elements):
             g = table_of(table, layout, e)
             later = table_of(table, layout, min(e + 1, elements - 1))
+            rectangular = layout[3 * e + 2] == 0 and g[3, 0] == 0 and g[4, 0] == 0 and g[5, 0] == 0
             for c in range(components):
                 start = (c * elements + e) * size
-                y = out + start
+                y, next_u = out + start, u + (start + size)
                 for p in lanes(size, real):
                     x[p] = u[p + start]
-                contract(ur, d, x, along_r, u + (start + size))
+                if rectangular:
+                    contract(ur, second, x, twice_r, next_u)
+                    contract(us, second, x, twice_s, y + size)
+                    contract(ut, second, x, twice_t)
+                    rr, ss, tt, mass = h1 * g[0, 0], h1 * g[1, 0], h1 * g[2, 0], h2 * g[6, 0]
+                    for p in lanes(size, real):
+                        value = x[p]
+                        result = weights[p] * (rr * ur[p] + ss * us[p] + tt * ut[p] + mass * value)
+                        if energy is not None:
+                            energy_sum += result * value
+                        y[p] = _plus_base(result, base, base_weight, base_scale, p, start, e * size)
+                    continue
+                contract(ur, d, x, along_r, next_u, row(later, 6))
                 contract(us, d, x, along_s, y + size)
-                if base is not None:
-                    contract(ut, d, x, along_t, base + (start + size))
-                else:
-                    contract(ut, d, x, along_t, None)
+                contract(ut, d, x, along_t, row(later, 2 * c))
                 for p in lanes(size, real):
                     w, xr, xs, xt, value = h1 * weights[p], ur[p], us[p], ut[p], x[p]
                     g_rs, g_rt, g_st = g[3, p], g[4, p], g[5, p]
@@ -54,37 +81,44 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
                     result = h2 * weights[p] * g[6, p] * value
                     if energy is not None:
                         energy_sum += fr * xr + fs * xs + ft * xt + result * value
-                    if base is not None:
-                        given = base_scale * base[p + start]
-                        if base_weight is not None:
-                            given *= base_weight[p + e * size]
-                        result += given
-                    y[p] = result
-                    prefetch(later, (6 - c, p))
+                    y[p] = _plus_base(result, base, base_weight, base_scale, p, start, e * size)
                     if components == 1:
-                        prefetch(later, (1, p))
-                        prefetch(later, (4, p))
-                        prefetch(later, (5, p))
-                contract_add(y, dt, ur, along_r, row(later, c))
-                contract_add(y, dt, us, along_s, row(later, 3))
+                        prefetch(later, (2, p))
+                contract_add(y, dt, ur, along_r, row(later, 2 * c + 1))
                 if components == 1:
-                    contract_add(y, dt, ut, along_t, row(later, 2))
+                    contract_add(y, dt, us, along_s, row(later, 3), row(later, 4))
+                    contract_add(y, dt, ut, along_t, row(later, 5))
                 else:
-                    contract_add(y, dt, ut, along_t, None)
+                    contract_add(y, dt, us, along_s)
+                    contract_add(y, dt, ut, along_t)
         if energy is not None:
             energy[0] = total(energy_sum)
 
     return kernel
 
 
+@register_jitable
+def _plus_base(
+    value: Any, base: Values, weight: Values, scale: float, p: Any, start: int, weight_start: int
+) -> Any:
+    if base is None:
+        return value
+    given = scale * base[p + start]
+    return value + (given if weight is None else given * weight[p + weight_start])
+
+
 def gradient(n: int) -> Any:
-    real, size, along_r, along_s, along_t = REALS[64], n**3, *directions(n)
+    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
 
     def kernel(
         elements: int, out: Values, u: Values, base: Values, derivative: Values, weights: Values,
         table: Values, layout: Values, scale: float, base_scale: float,
     ) -> None:  # fmt: skip
-        d, du, result = rows(derivative, n * n), scratch(real, 3, size), rows(out, elements * size)
+        d, du, result = (
+            fold(scratch(real, 2, square), derivative, 0, 1, n, n),
+            scratch(real, 3, size),
+            rows(out, elements * size),
+        )
         for e in range(elements):
             g, start = table_of(table, layout, e), e * size
             contract(row(du, 0), d, u + start, along_r, row(result, 0) + start)
@@ -94,7 +128,9 @@ def gradient(n: int) -> Any:
                 prefetch(u, p + start + size)
                 w = scale * weights[p]
                 for i in range(3):
-                    value = w * (g[i, p] * du[0, p] + g[3 + i, p] * du[1, p] + g[6 + i, p] * du[2, p])
+                    value = w * (
+                        g[i, p] * du[0, p] + g[3 + i, p] * du[1, p] + g[6 + i, p] * du[2, p]
+                    )
                     if base is not None:
                         value += base_scale * base[p + (i * elements * size + start)]
                     result[i, p + start] = value
@@ -103,13 +139,13 @@ def gradient(n: int) -> Any:
 
 
 def divergence(n: int) -> Any:
-    real, size, along_r, along_s, along_t = REALS[64], n**3, *directions(n)
+    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
 
     def kernel(
         elements: int, out: Values, vector: Values, weight: Values, derivative: Values,
         weights: Values, table: Values, layout: Values,
     ) -> None:  # fmt: skip
-        dt, flux = transpose(rows(derivative, n * n)), scratch(real, 3, size)
+        dt, flux = fold(scratch(real, 2, square), derivative, 1, 0, n, n), scratch(real, 3, size)
         for e in range(elements):
             g, y = table_of(table, layout, e), out + e * size
             u = rows(vector + e * size, elements * size)
@@ -130,13 +166,17 @@ def divergence(n: int) -> Any:
 
 
 def curl(n: int) -> Any:
-    real, size, along_r, along_s, along_t = REALS[64], n**3, *directions(n)
+    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
 
     def kernel(
         elements: int, out: Values, vector: Values, weight: Values, base: Values,
         derivative: Values, weights: Values, table: Values, layout: Values, scale: float,
     ) -> None:  # fmt: skip
-        d, x, stride = rows(derivative, n * n), scratch(real, 1, size), elements * size
+        d, x, stride = (
+            fold(scratch(real, 2, square), derivative, 0, 1, n, n),
+            scratch(real, 1, size),
+            elements * size,
+        )
         du, rotation = scratch(real, 3, size), scratch(real, 3, size)
         for e in range(elements):
             g, start = table_of(table, layout, e), e * size
@@ -153,8 +193,8 @@ def curl(n: int) -> Any:
                 if base is not None:
                     contract(row(du, 2), d, x, along_t, base + here)
                 else:
-                    contract(row(du, 2), d, x, along_t, None)
-                # For cyclic (c, j, k), u_c adds du_c/dx_k to curl_j and takes du_c/dx_j from curl_k.
+                    contract(row(du, 2), d, x, along_t)
+                # For cyclic (c, j, k), curl_j gains du_c/dx_k and curl_k loses du_c/dx_j.
                 j, k = (c + 1) % 3, (c + 2) % 3
                 for p in lanes(size, real):
                     ur, us, ut = du[0, p], du[1, p], du[2, p]

@@ -295,7 +295,9 @@ def row(_: Any, span: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, stride, _ = _members(builder, args[0])
-        return builder.insert_value(args[0], builder.gep(address, [builder.mul(args[1], stride)]), 0)
+        return builder.insert_value(
+            args[0], builder.gep(address, [builder.mul(args[1], stride)]), 0
+        )
 
     return span(span, types.intp), generate
 

@@ -23,6 +23,7 @@ from neko_py.backends.cuda.gpu_aware import gpu_aware_mpi
 from neko_py.backends.operands import Array
 from neko_py.errors import NekoError
 from neko_py.parallel import Communicator
+from neko_py.stopwatch import REDUCTION
 
 log = logging.getLogger(__name__)
 
@@ -71,8 +72,9 @@ class CudaBackend(Backend):
                 key.append(argument is None)
         launcher = self._launchers.get(tuple(key))
         if launcher is None:
-            source = sources.specialise(name, constants, arguments)
-            launcher = _Launcher(self.xp, source, arguments, self._workspace)
+            with self.comm.stopwatch.compiling():
+                source = sources.specialise(name, constants, arguments)
+                launcher = _Launcher(self.xp, source, arguments, self._workspace)
             self._launchers[tuple(key)] = launcher
         launcher(arguments)
 
@@ -128,14 +130,16 @@ class CudaBackend(Backend):
         assert values.flags.c_contiguous, "sum_over_ranks needs a contiguous array"
         if self.gpu_aware:
             self.synchronize()
-            mpi.Allreduce(MPI.IN_PLACE, values, MPI.SUM)
+            with self.comm.stopwatch(REDUCTION):
+                mpi.Allreduce(MPI.IN_PLACE, values, MPI.SUM)
             return
         key = values.shape, values.dtype
         wire = self._sums.get(key)
         if wire is None:
             wire = self._sums[key] = self._pinned(values.size, values.dtype).reshape(values.shape)
         values.get(out=wire)  # follows the last copy out of `wire` in the stream, and waits
-        mpi.Allreduce(MPI.IN_PLACE, wire, MPI.SUM)
+        with self.comm.stopwatch(REDUCTION):
+            mpi.Allreduce(MPI.IN_PLACE, wire, MPI.SUM)
         values.set(wire)
 
     def _pinned(self, count: int, dtype: DTypeLike) -> np.ndarray:

@@ -18,7 +18,13 @@ SHARED_BYTES = 48 * 1024
 REDUCING_BLOCKS = 2048
 REDUCTION_SPACE = 2 * MOST_ROWS * REDUCING_BLOCKS
 
-_C_TYPES = {"float64": "double", "float32": "float", "int64": "long long", "int32": "int", "uint8": "unsigned char"}
+_C_TYPES = {
+    "float64": "double",
+    "float32": "float",
+    "int64": "long long",
+    "int32": "int",
+    "uint8": "unsigned char",
+}
 _PARAMETER = re.compile(r"(const )?(\w+)(\*)?(?: __restrict__)? (\w+)")
 
 
@@ -47,25 +53,46 @@ class KernelSource:
 def specialise(name: str, constants: dict[str, int], arguments: Sequence[Any]) -> KernelSource:
     """Takes the arguments of `Kernels.launch`. Only their types reach the text."""
     body = _with_includes(f"{name}.cu")
-    declared = _PARAMETER.findall(body.partition(f"KERNEL {name}(")[2].partition(")")[0])
+    signature = " ".join(body.split()).partition(f"KERNEL {name}(")[2].partition(")")[0]
+    declared = _PARAMETER.findall(signature)
     reduces = declared[-1][3] == "ticket"
     parameters = tuple(
-        Parameter(key, "array" if pointer else "index" if c_type == "Index" else "real", bool(pointer and not const))
+        Parameter(
+            key,
+            "array" if pointer else "index" if c_type == "Index" else "real",
+            bool(pointer and not const),
+        )
         for const, c_type, pointer, key in (declared[:-2] if reduces else declared)
     )
     lanes, slots = _block_shape(name, constants)
     numbers = {**constants, "threads": lanes * slots, "slots": slots, "most_rows": MOST_ROWS}
+    numbers["resident_blocks"] = _resident_blocks(name, constants, lanes * slots)
     lines = [f"#define {key.upper()} ({int(value)})" for key, value in numbers.items()]
     lines.append(f"using real = {'float' if constants.get('bits') == 32 else 'double'};")
     for parameter, argument in zip(parameters, arguments, strict=True):
         if parameter.kind == "array":
             c_type = "double" if argument is None else _C_TYPES[argument.dtype.name]
             present = "false" if argument is None else "true"
-            lines.append(f"using {parameter.name}_t = {c_type}; constexpr bool has_{parameter.name} = {present};")
+            lines.append(
+                f"using {parameter.name}_t = {c_type}; "
+                f"constexpr bool has_{parameter.name} = {present};"
+            )
     text = "\n".join([*lines, _with_includes("common.cuh"), body])
     # Element blocks are small and long-lived, so it takes more of them to end evenly.
     most_blocks = 2**31 - 1 if not reduces else REDUCING_BLOCKS * (4 if "n" in constants else 1)
     return KernelSource(name, text, lanes * slots, slots, most_blocks, parameters, reduces)
+
+
+def _resident_blocks(name: str, constants: dict[str, int], threads: int) -> int:
+    """How many blocks must fit in a multiprocessor's 65,536 registers.
+
+    Left to itself the compiler spills a little to fit more, or takes every register it can.
+    """
+    registers = 128 if name == "dots" else 64
+    if "n" in constants:
+        registers = 128 if constants.get("bits") == 32 or constants["n"] < 7 else 168
+    # The registers lie in four banks, each serving whole warps.
+    return max(4 * (16384 // (32 * registers)) // -(-threads // 32), 1)
 
 
 def _block_shape(name: str, constants: dict[str, int]) -> tuple[int, int]:
@@ -75,10 +102,14 @@ def _block_shape(name: str, constants: dict[str, int]) -> tuple[int, int]:
         return lanes, 256 // lanes
     n, m = constants["n"], constants.get("m", 0)
     side = {"schwarz": n + 2, "transfer": max(n, m)}.get(name, n)
-    lanes = side * side * (3 if name in ("curl", "explicit_terms") else constants.get("components", 1))
+    lanes = (
+        side * side * (3 if name in ("curl", "explicit_terms") else constants.get("components", 1))
+    )
     slots = max(128 // lanes, 1)
     if name == "explicit_terms" and m > 0:
-        slots = min(slots, (SHARED_BYTES // 8 - 2 * n * m) // (max(6 * n * n, 3 * m * m) + 9 * n * m))
+        slots = min(
+            slots, (SHARED_BYTES // 8 - 2 * n * m) // (max(6 * n * n, 3 * m * m) + 9 * n * m)
+        )
         if not slots:
             message = (
                 f"numerics.dealiased_polynomial_order: {m} points at order {n - 1} do not fit in a "
@@ -93,4 +124,6 @@ def _with_includes(file_name: str) -> str:
     package = Path(__file__).resolve().parents[2]
     folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
     text = (folder / file_name).read_text()
-    return re.sub(r'^#include "(.+)"$', lambda match: _with_includes(match[1]), text, flags=re.MULTILINE)
+    return re.sub(
+        r'^#include "(.+)"$', lambda match: _with_includes(match[1]), text, flags=re.MULTILINE
+    )

@@ -30,7 +30,9 @@ class Boundaries:
         loaded_axes: np.ndarray,
     ) -> None:
         self._flow, space = flow, flow.space
-        self._patches = [(condition, Patch(flow, space.surface(facets))) for condition, facets in assigned]
+        self._patches = [
+            (condition, Patch(flow, space.surface(facets))) for condition, facets in assigned
+        ]
         surfaces = [patch.surface for _, patch in self._patches]
         with space.comm.agree():
             fixed = [condition.fixed_components(patch) for condition, patch in self._patches]
@@ -54,7 +56,7 @@ class Boundaries:
             condition.start(patch)
 
     def state(self) -> dict[str, Array]:
-        """The prescribed values as fields, if a hook sets any: it need not set them in each step."""
+        """The prescribed values as fields, if a hook sets any: it may set them just once."""
         if not any(condition.hook for condition, _ in self._patches):
             return {}
         velocity, pressure = self._flow.space.zeros(3), self._flow.space.zeros()
@@ -86,7 +88,7 @@ class Boundaries:
         self.pressure.impose(self._flow.pressure)
 
     def subtract_fluxes(self, rhs: Array, assembled_force: Array, rate: float) -> None:
-        """Take the boundary integrals of q (rate u . n + F . n) from the pressure's right-hand side."""
+        """Take the integrals of q (rate u . n + F . n) from the pressure's right-hand side."""
         backend = self._flow.space.backend
         backend.sparse_product(rhs, self._velocity_flux, self._flow.velocity, -rate, base=rhs)
         backend.sparse_product(rhs, self._force_flux, assembled_force, -1.0, base=rhs)
@@ -98,7 +100,9 @@ class Boundaries:
         points = np.concatenate([np.zeros(0, int), *(s.host_indices for s in surfaces)])
         areas = np.hstack([np.zeros((3, 0)), *(s.host_area * s.host_normal for s in surfaces)])
         rows, places = np.unique(points, return_inverse=True)
-        values = np.column_stack([np.bincount(places, part, len(rows)) * weight[rows] for part in areas])
+        values = np.column_stack(
+            [np.bincount(places, part, len(rows)) * weight[rows] for part in areas]
+        )
         values = values * np.asarray(axes)
         indices = rows, 3 * np.arange(len(rows) + 1), rows[:, None] + space.size * np.arange(3)
         rows, starts, columns = (space.backend.to_device(array, np.int32) for array in indices)
@@ -111,12 +115,15 @@ class Boundaries:
                 velocity, pressure = map(space.backend.to_host, (patch.velocity, patch.pressure))
                 if not (np.isfinite(velocity).all() and np.isfinite(pressure).all()):
                     raise InputError(
-                        f'fluid.boundary_conditions: "{condition.type}" on zones {condition.zone_indices} '
-                        f"gives a value that is not finite at t = {self._flow.clock.t:g}."
+                        f'fluid.boundary_conditions: "{condition.type}" on zones '
+                        f"{condition.zone_indices} gives a value that is not finite at "
+                        f"t = {self._flow.clock.t:g}."
                     )
                 if condition.flux == "velocity":
                     outward = (velocity * patch.surface.host_normal).sum(axis=0)
-                    flux += patch.surface.host_area @ np.column_stack([outward, np.abs(velocity).sum(axis=0)])
+                    flux += patch.surface.host_area @ np.column_stack(
+                        [outward, np.abs(velocity).sum(axis=0)]
+                    )
         net, scale = space.comm.sum(flux)
         if abs(net) > 0.01 * scale and not any(c.fixes_pressure for c, _ in self._patches):
             log.warning(

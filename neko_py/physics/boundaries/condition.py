@@ -38,7 +38,9 @@ class Patch:
     pressure: Array = None
 
     def flow_velocity(self) -> Array:
-        return self.flow.velocity.reshape(3, self.flow.space.size).take(self.surface.indices, axis=1)
+        return self.flow.velocity.reshape(3, self.flow.space.size).take(
+            self.surface.indices, axis=1
+        )
 
     def normal_components(self, condition: BoundaryCondition) -> np.ndarray:
         """(3, F): flags the axis that each facet faces."""
@@ -57,7 +59,9 @@ class Patch:
     def ask_user(self, condition: BoundaryCondition, **values: Array) -> None:
         flow, surface = self.flow, self.surface
         fields = FieldSet(values, lambda: surface.coordinates, flow.space.xp)
-        info = BoundaryInfo(condition.name or condition.type, list(condition.zone_indices), surface.normal)
+        info = BoundaryInfo(
+            condition.name or condition.type, list(condition.zone_indices), surface.normal
+        )
         flow.hooks.call("dirichlet_conditions", fields, info, flow.hooks.time())
 
 

@@ -22,7 +22,11 @@ class DirichletValues:
     """
 
     def __init__(
-        self, space: Space, components: int, surfaces: Sequence[Surface], fixed: Sequence[np.ndarray]
+        self,
+        space: Space,
+        components: int,
+        surfaces: Sequence[Surface],
+        fixed: Sequence[np.ndarray],
     ) -> None:
         self._backend = backend = space.backend
         self._mesh = space.mesh

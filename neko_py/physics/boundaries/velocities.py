@@ -24,7 +24,7 @@ class Symmetry(BoundaryCondition):
 
 
 class PrescribedVelocity(BoundaryCondition):
-    flux: ClassVar[Literal["velocity", None]] = "velocity"
+    flux: ClassVar[Literal["velocity"]] = "velocity"
 
     def fixed_components(self, patch: Patch) -> np.ndarray:
         return np.ones((3, 1), bool)
@@ -35,7 +35,6 @@ class NoSlip(PrescribedVelocity):
     """A wall at rest."""
 
     label: ClassVar[int] = 1
-    flux: ClassVar[None] = None
     not_built: ClassVar[dict[str, object]] = {"moving": False}
 
 
@@ -60,7 +59,9 @@ class BlasiusProfile(PrescribedVelocity, BlasiusLayer):
     label: ClassVar[int] = 11
 
     def start(self, patch: Patch) -> None:
-        patch.flow.space.backend.upload(patch.velocity, self.profile(patch.surface.host_coordinates))
+        patch.flow.space.backend.upload(
+            patch.velocity, self.profile(patch.surface.host_coordinates)
+        )
 
 
 @boundary_conditions.register("expression_velocity")
@@ -84,7 +85,9 @@ class ExpressionVelocity(PrescribedVelocity):
                 component[...] = patch.flow.evaluate(formula, patch.surface.coordinates)
 
 
-@boundary_conditions.register("user_velocity", "user_velocity_pointwise", "user_pointwise", "user_poinwise")
+@boundary_conditions.register(
+    "user_velocity", "user_velocity_pointwise", "user_pointwise", "user_poinwise"
+)
 class UserVelocity(PrescribedVelocity):
     """The velocity is set by the hook `dirichlet_conditions`."""
 

@@ -24,7 +24,9 @@ def check_listed_once(conditions: Sequence[BoundaryCondition]) -> None:
     seen: dict[int, int] = {}
     for index, condition in enumerate(conditions):
         if not condition.zone_indices:
-            raise ValueError(f'entry {index} ("{condition.type}") needs "zone_indices", such as [1].')
+            raise ValueError(
+                f'entry {index} ("{condition.type}") needs "zone_indices", such as [1].'
+            )
         for zone in condition.zone_indices:
             earlier = seen.setdefault(zone, index)
             # The old layout can give one zone both its velocity and its pressure.
@@ -34,7 +36,10 @@ def check_listed_once(conditions: Sequence[BoundaryCondition]) -> None:
 
 
 def assign_facets(
-    mesh: Mesh, conditions: Sequence[BoundaryCondition], inflow: BoundaryCondition | None, allow_unset: bool
+    mesh: Mesh,
+    conditions: Sequence[BoundaryCondition],
+    inflow: BoundaryCondition | None,
+    allow_unset: bool,
 ) -> list[tuple[BoundaryCondition, np.ndarray]]:
     """Each condition with its (E, 6) facets, in rising precedence; the same list on all ranks."""
     on_boundary = mesh.links.rank < 0
@@ -53,19 +58,31 @@ def assign_facets(
         problem = f"zone {_listed(unset)} of {mesh.name} has no condition"
         if not allow_unset:
             raise _refusal(f'fluid.boundary_conditions: {problem}. Add one, such as "no_slip".')
-        log.warning(f"{problem}. It is not a wall: the velocity has a zero normal derivative there.")
+        log.warning(
+            f"{problem}. It is not a wall: the velocity has a zero normal derivative there."
+        )
     if 0 in outer:
         count = mesh.comm.sum(int((on_boundary & (mesh.zones == 0)).sum()))
-        log.warning(f"{count} boundary facets of {mesh.name} are in no zone, so they are not walls.")
+        log.warning(
+            f"{count} boundary facets of {mesh.name} are in no zone, so they are not walls."
+        )
     if INLET in present and inflow is None:
         raise _refusal(
             f"fluid.inflow_condition is missing, but {mesh.name} marks an inlet. "
             'Add one, such as {"type": "uniform", "value": [1, 0, 0]}.'
         )
 
-    marked = {OUTLET: Outflow(), NORMAL_OUTLET: NormalOutflow(), SYMMETRY: Symmetry(), INLET: inflow}
+    marked = {
+        OUTLET: Outflow(),
+        NORMAL_OUTLET: NormalOutflow(),
+        SYMMETRY: Symmetry(),
+        INLET: inflow,
+    }
     zones = [(condition, [zone]) for zone, condition in marked.items() if condition]
-    zones += [*((condition, condition.zone_indices) for condition in conditions), (NoSlip(), [WALL])]
+    zones += [
+        *((condition, condition.zone_indices) for condition in conditions),
+        (NoSlip(), [WALL]),
+    ]
     return [(condition, np.isin(mesh.zones, own)) for condition, own in zones if present & set(own)]
 
 

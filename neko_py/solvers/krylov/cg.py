@@ -32,7 +32,9 @@ class ConjugateGradients(KrylovMethod):
                 with self.system.borrow(r, self.preconditioner.dtype) as z:
                     self._solve_flexibly(x, r, p, w, z, convergence)
 
-    def _solve_fused(self, x: Array, r: Array, p: Array, w: Array, convergence: Convergence) -> None:
+    def _solve_fused(
+        self, x: Array, r: Array, p: Array, w: Array, convergence: Convergence
+    ) -> None:
         backend, owner, diagonal = self.backend, self.system.owner, self.preconditioner.diagonal
         old, new = self._sums
         backend.cg_direction(p, r, diagonal, owner, sums=old)
@@ -41,7 +43,9 @@ class ConjugateGradients(KrylovMethod):
             self._advance(x, r, p, w, diagonal, old, new)
             sums = self._joined(backend.to_host(self._sums)[:, 1:], axis=1)
             done = convergence.result.iterations
-            if (not done and not convergence.begin(sums[0])) or convergence.is_done(sums[1 - done % 2]):
+            if (not done and not convergence.begin(sums[0])) or convergence.is_done(
+                sums[1 - done % 2]
+            ):
                 return
             backend.cg_direction(p, r, diagonal, owner, top=new, bottom=old)
             old, new = new, old
@@ -50,7 +54,12 @@ class ConjugateGradients(KrylovMethod):
         self, x: Array, r: Array, p: Array, w: Array, z: Array, convergence: Convergence
     ) -> None:
         """beta = -z . A p / p . A p holds for a preconditioner that is not symmetric, too."""
-        backend, owner, sums, products = self.backend, self.system.owner, self._sums[0], self._products
+        backend, owner, sums, products = (
+            self.backend,
+            self.system.owner,
+            self._sums[0],
+            self._products,
+        )
         backend.cg_direction(p, r, None, owner, sums=sums)
         square = self._joined(backend.total(sums)[1:])
         going = convergence.begin(square)
@@ -65,7 +74,9 @@ class ConjugateGradients(KrylovMethod):
             square = self._joined(backend.to_host(sums)[1:])
             going = not convergence.is_done(square)
 
-    def _advance(self, x: Array, r: Array, p: Array, w: Array, diagonal: Array, top: Array, sums: Array) -> None:
+    def _advance(
+        self, x: Array, r: Array, p: Array, w: Array, diagonal: Array, top: Array, sums: Array
+    ) -> None:
         """Step along p by alpha = top[0] / p . A p."""
         self.system.apply(w, p, self._energy)
         self.backend.sum_over_ranks(self._energy)

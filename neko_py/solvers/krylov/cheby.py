@@ -1,4 +1,4 @@
-"""Chebyshev iteration, with bounds that adapt (Hageman and Young, Applied Iterative Methods, 1981)."""
+"""Adaptive Chebyshev iteration (Hageman and Young, Applied Iterative Methods, 1981)."""
 
 from __future__ import annotations
 
@@ -54,7 +54,10 @@ class ChebyshevIteration(VerifiedMethod):
             square, steps = self.products(r[None], r)[0], steps + 1
             if convergence.is_done(square):
                 return
-            fall, promised = math.sqrt(square / first), 1 / math.cosh(min(steps * math.acosh(centre / radius), 700))
+            fall, promised = (
+                math.sqrt(square / first),
+                1 / math.cosh(min(steps * math.acosh(centre / radius), 700)),
+            )
             if promised < 0.1 and fall > promised**0.7:
                 # The eigenvalue at which the polynomial has the value `fall`.
                 slowest = centre - radius * math.cosh(math.acosh(fall / promised) / steps)

@@ -47,19 +47,25 @@ class FlexibleGmres(KrylovMethod):
 
     def _start_from(self, r: Array) -> float:
         square = self._squares[:1]
-        self.backend.add_rows(self._v[0], r[None], 1, self._one, owner=self.system.owner, square=square)
+        self.backend.add_rows(
+            self._v[0], r[None], 1, self._one, owner=self.system.owner, square=square
+        )
         self.backend.sum_over_ranks(square)
         return float(self.backend.to_host(square)[0])
 
     def _cycle(self, norm: float, convergence: Convergence) -> tuple[int, bool]:
         """Leave the weights of the first `count` z in `_products`; return count and if done."""
-        triangle, rotations, target = np.zeros((self._size, self._size)), [], [norm]
+        triangle, target = np.zeros((self._size, self._size)), [norm]
+        rotations: list[tuple[float, float]] = []
         floor = FALL_IN_A_CYCLE * norm
         for j in range(self._size):
             column = self._extend(j, norm)
             norm = column[j + 1]
             for i, (cos, sin) in enumerate(rotations):
-                column[i : i + 2] = cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]
+                column[i : i + 2] = (
+                    cos * column[i] + sin * column[i + 1],
+                    cos * column[i + 1] - sin * column[i],
+                )
             length = math.hypot(column[j], norm)
             cos, sin = (column[j] / length, norm / length) if length else (0.0, 1.0)
             rotations.append((cos, sin))
@@ -84,7 +90,9 @@ class FlexibleGmres(KrylovMethod):
         self.system.apply(w, self._z[j])
         backend.dots(products, v, j + 1, w, owner=owner)
         backend.sum_over_ranks(products)
-        backend.add_rows(w, v, j + 1, products, -1.0, divisors=self._squares, base=w, owner=owner, square=square)
+        backend.add_rows(
+            w, v, j + 1, products, -1.0, divisors=self._squares, base=w, owner=owner, square=square
+        )
         backend.sum_over_ranks(square)
         products, squares = backend.to_host(self._scalars)[:, : j + 2].tolist()
         norms = [math.sqrt(square) for square in squares]

@@ -37,7 +37,12 @@ class PipelinedCg(VerifiedMethod):
             if not alpha > 0:
                 convergence.is_done(square)
                 return
-            for direction, source, target, sign in ((p, u, x, 1), (s, w, r, -1), (q, m, u, -1), (z, n, w, -1)):
+            for direction, source, target, sign in (
+                (p, u, x, 1),
+                (s, w, r, -1),
+                (q, m, u, -1),
+                (z, n, w, -1),
+            ):
                 backend.combine(direction, 1.0, source, beta, direction if beta else None)
                 backend.combine(target, 1.0, target, sign * alpha, direction)
 

@@ -29,7 +29,9 @@ def coarsen(matrix: SplitMatrix) -> tuple[sparse.csr_array, SplitMatrix]:
     ids, columns = np.unique(np.concatenate([column_ids, aggregate_ids]), return_inverse=True)
     entries = np.append(values, np.ones(count)), (np.append(rows, np.arange(count)), columns)
     prolongation = sparse.csr_array(entries, (count, len(ids)))
-    return prolongation, replace(matrix, local=(prolongation.T @ matrix.local @ prolongation).tocsr(), ids=ids)
+    return prolongation, replace(
+        matrix, local=(prolongation.T @ matrix.local @ prolongation).tocsr(), ids=ids
+    )
 
 
 def _aggregates(links: sparse.csr_array) -> np.ndarray:
@@ -39,7 +41,9 @@ def _aggregates(links: sparse.csr_array) -> np.ndarray:
 
     if not links.nnz:
         return np.arange(links.shape[0])
-    links = sparse.csr_matrix((links.data, links.indices.astype("i4"), links.indptr.astype("i4")), links.shape)
+    links = sparse.csr_matrix(
+        (links.data, links.indices.astype("i4"), links.indptr.astype("i4")), links.shape
+    )
     strong = classical_strength_of_connection(links, theta=STRENGTH, norm="min")
     members = standard_aggregation((strong + strong.T).tocsr())[0].tocoo()
     # An unknown with no strong link stands alone, so that constants stay in the coarse space.

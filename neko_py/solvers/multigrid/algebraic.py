@@ -58,7 +58,9 @@ class DenseInverse:
 
 
 class Replicated:
-    def __init__(self, backend: Backend, ids: np.ndarray, all_ids: np.ndarray, whole: AlgebraicSolver) -> None:
+    def __init__(
+        self, backend: Backend, ids: np.ndarray, all_ids: np.ndarray, whole: AlgebraicSolver
+    ) -> None:
         self._backend, self._whole = backend, whole
         entries = np.ones(len(ids)), (np.arange(len(ids)), np.searchsorted(all_ids, ids))
         pick = sparse.csr_array(entries, (len(ids), len(all_ids)))
@@ -77,7 +79,10 @@ class AggregationLevel:
 
     def __init__(self, backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> None:
         self._backend = backend
-        self._matrix, self._assemble = on_device(backend, matrix.local), GatherScatter(backend, matrix.sharing)
+        self._matrix, self._assemble = (
+            on_device(backend, matrix.local),
+            GatherScatter(backend, matrix.sharing),
+        )
         self._inverse_diagonal = backend.to_device(matrix.inverse_diagonal)
         self._steps = smoothing_steps(plan.degree, matrix.jacobi_radius)
         self._r, self._d = backend.zeros((2, len(matrix.ids)))
@@ -89,7 +94,9 @@ class AggregationLevel:
         self._coarse_x, self._coarse_b = backend.zeros((2, len(coarse.ids)))
         # Without strong links nothing coarsens, and smoothing alone is a good solver.
         if coarse.size < 0.9 * matrix.size:
-            self._coarse = algebraic_solver(backend, coarse, replace(plan, least=plan.least - 1, most=plan.most - 1))
+            self._coarse = algebraic_solver(
+                backend, coarse, replace(plan, least=plan.least - 1, most=plan.most - 1)
+            )
 
     def solve(self, x: Array, b: Array) -> None:
         backend = self._backend

@@ -20,7 +20,9 @@ from neko_py.solvers.settings import Preconditioner, krylov_methods
 from neko_py.solvers.system import LinearSystem
 
 
-def coarse_solver(backend: Backend, matrix: SplitMatrix, settings: CoarseGrid, dtype: Any) -> AlgebraicSolver:
+def coarse_solver(
+    backend: Backend, matrix: SplitMatrix, settings: CoarseGrid, dtype: Any
+) -> AlgebraicSolver:
     plan = AlgebraicPlan(dtype, degree=settings.cheby_degree or AlgebraicPlan.degree)
     if settings.levels:
         plan = replace(plan, least=settings.levels, most=settings.levels)
@@ -35,7 +37,9 @@ def coarse_solver(backend: Backend, matrix: SplitMatrix, settings: CoarseGrid, d
 class Repeated:
     """Several cycles, each for the residual of those before."""
 
-    def __init__(self, backend: Backend, matrix: SplitMatrix, cycle: AlgebraicSolver, count: int) -> None:
+    def __init__(
+        self, backend: Backend, matrix: SplitMatrix, cycle: AlgebraicSolver, count: int
+    ) -> None:
         self._backend, self._cycle, self._count = backend, cycle, count
         self._matrix = on_device(backend, matrix.local)
         self._r, self._correction = backend.zeros((2, len(matrix.ids)))
@@ -82,15 +86,20 @@ class CyclePreconditioner(Preconditioner):
 class KrylovSteps:
     """A fixed number of iterations, or fewer if they reach round-off."""
 
-    def __init__(self, backend: Backend, matrix: SplitMatrix, settings: CoarseGrid, plan: AlgebraicPlan) -> None:
+    def __init__(
+        self, backend: Backend, matrix: SplitMatrix, settings: CoarseGrid, plan: AlgebraicPlan
+    ) -> None:
         self._system, self._settings = SparseSystem(backend, matrix), settings
         self._iterations = settings.iterations or 10
         preconditioner: Preconditioner = Scaling(self._system)
         if settings.preconditioner == "jacobi":
             preconditioner.diagonal = backend.to_device(matrix.inverse_diagonal)
         elif settings.preconditioner == "tamg":
-            preconditioner = CyclePreconditioner(self._system, algebraic_solver(backend, matrix, plan))
-        method = krylov_methods.classes()[str(settings.solver)].model_construct(max_iterations=self._iterations)
+            preconditioner = CyclePreconditioner(
+                self._system, algebraic_solver(backend, matrix, plan)
+            )
+        kind: Any = krylov_methods.classes()[str(settings.solver)]
+        method = kind.model_construct(max_iterations=self._iterations)
         self._method = method.build(self._system, preconditioner)
         self._method.update()
 

@@ -12,7 +12,12 @@ from neko_py.sem.space import Space
 from neko_py.solvers.multigrid.level import Level
 from neko_py.solvers.multigrid.plan import CyclePlan
 from neko_py.solvers.multigrid.schwarz import Boxes
-from neko_py.solvers.multigrid.smoothers import JacobiSmoother, SchwarzSmoother, Smoother, SymmetricSchwarzSmoother
+from neko_py.solvers.multigrid.smoothers import (
+    JacobiSmoother,
+    SchwarzSmoother,
+    Smoother,
+    SymmetricSchwarzSmoother,
+)
 from neko_py.solvers.multigrid.vertices import VertexProblem
 from neko_py.solvers.settings import Preconditioner
 from neko_py.solvers.system import System
@@ -31,7 +36,10 @@ class Hierarchy:
         if plan.smoother == "jacobi":
             self._smoothers = [JacobiSmoother(level) for level in self._levels]
         else:
-            kind, boxes = SchwarzSmoother if plan.smoother == "schwarz" else SymmetricSchwarzSmoother, Boxes(space, fixed_facets)
+            kind, boxes = (
+                SchwarzSmoother if plan.smoother == "schwarz" else SymmetricSchwarzSmoother,
+                Boxes(space, fixed_facets),
+            )
             self._smoothers = [kind(level, boxes) for level in self._levels]
         for smoother in self._smoothers:
             smoother.measure()
@@ -65,7 +73,9 @@ class Hierarchy:
 class Multigrid(Preconditioner):
     def __init__(self, system: System, plan: CyclePlan, dtype: Any) -> None:
         self._system, self.dtype = system, dtype
-        self._hierarchies = [Hierarchy(system.space, fixed, plan, dtype) for fixed in system.fixed_facets]
+        self._hierarchies = [
+            Hierarchy(system.space, fixed, plan, dtype) for fixed in system.fixed_facets
+        ]
 
     def update(self) -> None:
         for hierarchy in self._hierarchies:
@@ -73,5 +83,6 @@ class Multigrid(Preconditioner):
 
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
         parts = zip(z, r, strict=True) if r.ndim == 5 else [(z, r)]
-        for hierarchy, (z_part, r_part) in zip(self._hierarchies, parts, strict=True):
-            hierarchy.cycle(z_part, r_part, scale / self._system.h1)
+        with self._system.space.comm.stopwatch("HSMG_solve"):
+            for hierarchy, (z_part, r_part) in zip(self._hierarchies, parts, strict=True):
+                hierarchy.cycle(z_part, r_part, scale / self._system.h1)

@@ -49,7 +49,7 @@ class Hsmg(MultigridSettings):
 
 @preconditioners.register("phmg")
 class Phmg(MultigridSettings):
-    """Polynomial and algebraic multigrid: a strong cycle, for skewed meshes and tight tolerances."""
+    """Polynomial and algebraic multigrid: a strong cycle, for skewed meshes or tight solves."""
 
     pcoarsening_schedule: list[PositiveInteger] | None = Field(None, max_length=15)
     """The orders of the coarser levels, falling; by default each is half the last. Those not
@@ -72,5 +72,8 @@ class Phmg(MultigridSettings):
         smoother: str = self.smoother_cheby_acc
         if symmetric and smoother == "schwarz":
             smoother = "symmetric schwarz"
-        degree, coarse_grid = self.smoother_iterations, (self.coarse_grid or CoarseGrid()).with_solver("tamg")
+        degree, coarse_grid = (
+            self.smoother_iterations,
+            (self.coarse_grid or CoarseGrid()).with_solver("tamg"),
+        )
         return CyclePlan(orders, smoother, degree, degree, coarse_grid)

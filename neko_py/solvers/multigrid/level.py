@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neko_py.backends.operands import Array
+from neko_py.backends.operands import Array, with_transposes
 from neko_py.sem import basis
 from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.sem.sharing import Sharing
@@ -17,7 +17,9 @@ from neko_py.solvers.system import fixed_points
 class Level:
     """The fields of n points a side, above a level of `coarser` points a side."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray, n: int, coarser: int, dtype: Any) -> None:
+    def __init__(
+        self, space: Space, fixed_facets: np.ndarray, n: int, coarser: int, dtype: Any
+    ) -> None:
         self.space, self.backend, self.n, self.dtype = space, space.backend, n, dtype
         self.shift = 0.0
         backend, is_finest = space.backend, n == space.n
@@ -30,7 +32,7 @@ class Level:
         #: Shares a node's value among its copies, and is zero where the value is fixed.
         self.weight = backend.to_device((~fixed / sharing.multiplicity()).reshape(shape), dtype)
         up = basis.interpolation_matrix(basis.gll(coarser)[0], basis.gll(n)[0])
-        self._up, self._down = (backend.to_device(basis.with_transposes(m), dtype) for m in (up, up.T))
+        self._up, self._down = (backend.to_device(with_transposes(m), dtype) for m in (up, up.T))
         self._residual = backend.zeros(shape, dtype)
         self.coarse_r = backend.zeros((space.mesh.count, coarser, coarser, coarser), dtype)
         self.coarse_z = backend.zeros(self.coarse_r.shape, dtype)

@@ -67,14 +67,20 @@ class SplitMatrix:
         x, radius = self.noise(), 1.0
         for _ in range(20):
             y = self.inverse_diagonal * self.summed(self.local @ x)
-            squares = self.comm.sum(np.array([x[self.owned] @ x[self.owned], y[self.owned] @ y[self.owned]]))
+            squares = self.comm.sum(
+                np.array([x[self.owned] @ x[self.owned], y[self.owned] @ y[self.owned]])
+            )
             x, radius = y / (np.sqrt(squares[1]) or 1), np.sqrt(squares[1] / (squares[0] or 1))
         return 1.1 * max(float(radius), 1.0)
 
-    def complete_rows(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    def complete_rows(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Add to some entries in local rows those that other ranks have for the same rows."""
         sharing = self.sharing
-        in_row = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(self.ids), len(rows)))
+        in_row = sparse.csr_array(
+            (np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(self.ids), len(rows))
+        )
         slots, entries = in_row[sharing.members[sharing.slot_nodes]].nonzero()
         route = Route(self.comm, sharing.slot_ranks[slots])
         arrived = np.searchsorted(self.ids, route.send(self.ids[rows[entries]]))
@@ -87,7 +93,9 @@ class SplitMatrix:
     def gathered(self) -> SplitMatrix:
         """The whole matrix on every rank."""
         entries = self.local.tocoo()
-        parts = self.comm.allgather((self.ids, self.ids[entries.row], self.ids[entries.col], entries.data))
+        parts = self.comm.allgather(
+            (self.ids, self.ids[entries.row], self.ids[entries.col], entries.data)
+        )
         ids, rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         ids = np.unique(ids)
         places = np.searchsorted(ids, rows), np.searchsorted(ids, columns)

@@ -30,7 +30,9 @@ class CoarseGrid(Settings):
     the other keys describe a Krylov solver, and otherwise `tamg`."""
     iterations: int | None = Field(None, gt=0, le=10_000)
     """How many cycles of `tamg` (1), or iterations of a Krylov solver (10)."""
-    preconditioner: Annotated[Literal["jacobi", "ident", "tamg"], BeforeValidator(_type_of)] = "jacobi"
+    preconditioner: Annotated[Literal["jacobi", "ident", "tamg"], BeforeValidator(_type_of)] = (
+        "jacobi"
+    )
     """The preconditioner of a Krylov solver."""
     monitor: bool = False
     """Log the residuals of a Krylov solver."""
@@ -52,7 +54,13 @@ class CoarseGrid(Settings):
         given = self.model_fields_set
         implied = "cg" if given & _KRYLOV_KEYS else usual if given == {"iterations"} else "tamg"
         solver = self.solver or implied
-        idle = _KRYLOV_KEYS if solver == "tamg" else set() if self.preconditioner == "tamg" else _TAMG_KEYS
+        idle = (
+            _KRYLOV_KEYS
+            if solver == "tamg"
+            else set()
+            if self.preconditioner == "tamg"
+            else _TAMG_KEYS
+        )
         for key in sorted(given & idle):
             log.warning(f'coarse_grid.{key} has no effect on the coarse solver "{solver}".')
         return self.model_copy(update={"solver": solver})

@@ -1,4 +1,4 @@
-"""Set-up of overlapping Schwarz by fast diagonalisation (Lottes and Fischer, J. Sci. Comput. 24, 2005).
+"""Overlapping Schwarz by fast diagonalisation (Lottes and Fischer, J. Sci. Comput. 24, 2005).
 
 Each element is taken for a box, and extended by one node into each neighbour. The operator on
 that box is a sum of tensor products, so the eigenvectors of three one-dimensional problems
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from neko_py.backends.operands import SchwarzFactors
+from neko_py.backends.operands import SchwarzFactors, with_transposes
 from neko_py.parallel import Route
 from neko_py.sem import basis
 from neko_py.sem.geometry import stiffness_factors
@@ -42,7 +42,9 @@ class Boxes:
 
         linked = links.rank >= 0
         route = Route(mesh.comm, links.rank[linked])
-        beyond = route.reply(length.ravel()[route.send((3 * links.element + links.facet // 2)[linked])])
+        beyond = route.reply(
+            length.ravel()[route.send((3 * links.element + links.facet // 2)[linked])]
+        )
         ends = np.full((mesh.count, 6), FREE)
         ends[linked] = np.rint(STEPS_AN_OCTAVE * np.log2(beyond / length.repeat(2, axis=1)[linked]))
         itself = (links.rank == mesh.comm.rank) & (links.element == np.arange(mesh.count)[:, None])
@@ -59,8 +61,8 @@ class Boxes:
             eigenvalues[kind], forth, back = _diagonalise(n, left, right)
             if not overlap:
                 forth = np.pad(back.T, ((0, 0), (1, 1)))
-            matrices[kind, :2] = basis.with_transposes(forth)
-            matrices[kind, 2:, : n * k] = basis.with_transposes(back)
+            matrices[kind, :2] = with_transposes(forth)
+            matrices[kind, 2:, : n * k] = with_transposes(back)
         spectra = eigenvalues[self.kinds] * self.conductance[..., None]
         # An element that is the whole domain has a null space; its constant gets a finite weight.
         alone = (spectra[..., 0] == 0).all(axis=1)
@@ -71,7 +73,9 @@ class Boxes:
             ranks[...], indices[...] = backend.comm.rank, 0
         fetch = Fetch(backend, ranks[..., None], indices)
         matrices, spectra = backend.to_device(matrices, dtype), backend.to_device(spectra, dtype)
-        return SchwarzFactors(matrices, backend.to_device(self.kinds, np.int32), spectra, fetch.places), fetch
+        return SchwarzFactors(
+            matrices, backend.to_device(self.kinds, np.int32), spectra, fetch.places
+        ), fetch
 
 
 def _diagonalise(n: int, left: int, right: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -82,7 +86,10 @@ def _diagonalise(n: int, left: int, right: int) -> tuple[np.ndarray, np.ndarray,
     weights, derivative = basis.gll(n)[1], basis.derivative_matrix(n)
     own_stiffness, own_mass = 2 * derivative.T @ (weights[:, None] * derivative), weights / 2
     stiffness, mass = np.pad(own_stiffness, 1), np.pad(own_mass, 1)
-    for end, here, there in ((left, slice(0, 2), slice(n - 2, n)), (right, slice(n, n + 2), slice(0, 2))):
+    for end, here, there in (
+        (left, slice(0, 2), slice(n - 2, n)),
+        (right, slice(n, n + 2), slice(0, 2)),
+    ):
         if end < FIXED:
             length = 2 ** (end / STEPS_AN_OCTAVE)
             stiffness[here, here] += own_stiffness[there, there] / length

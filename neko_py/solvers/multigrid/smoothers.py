@@ -24,7 +24,9 @@ class Smoother(ABC):
         self.level, self.backend = level, level.backend
 
     @abstractmethod
-    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+    def relax(
+        self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
+    ) -> None:
         """out = scale M r + base_scale base."""
 
     def update(self) -> None:  # noqa: B027
@@ -68,9 +70,21 @@ class SchwarzSmoother(Smoother):
         super().__init__(level)
         self._factors, self._fetch = boxes.factors(level.n, level.dtype)
 
-    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+    def relax(
+        self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
+    ) -> None:
         level, halo = self.level, self._fetch.halo(r)
-        self.backend.schwarz(out, r, halo, self._factors, level.weight, level.shift, scale, base=base, base_scale=base_scale)
+        self.backend.schwarz(
+            out,
+            r,
+            halo,
+            self._factors,
+            level.weight,
+            level.shift,
+            scale,
+            base=base,
+            base_scale=base_scale,
+        )
         level.gather_scatter(out)
 
 
@@ -83,10 +97,14 @@ class SymmetricSchwarzSmoother(Smoother):
         self._root = self.backend.to_device(np.sqrt(self.backend.to_host(level.weight)))
         self._input, self._result = self.backend.zeros((2, *level.weight.shape), level.dtype)
 
-    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+    def relax(
+        self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
+    ) -> None:
         backend, level = self.backend, self.level
         backend.combine(self._input, scale, r, weight=self._root)
-        backend.schwarz(self._result, self._input, None, self._factors, self._root, level.shift, 1.0)
+        backend.schwarz(
+            self._result, self._input, None, self._factors, self._root, level.shift, 1.0
+        )
         level.gather_scatter(self._result)
         backend.combine(out, 1.0, self._result, base_scale, base)
 
@@ -96,7 +114,10 @@ class JacobiSmoother(Smoother):
         super().__init__(level)
         geometry, n = level.space.geometry, level.n
         mass = geometry.field(lambda _, jacobian: np.abs(jacobian), n) * basis.cube_weights(n)
-        parts = (self.backend.to_device(part, level.dtype) for part in (stiffness_diagonal(geometry, n), mass))
+        parts = (
+            self.backend.to_device(part, level.dtype)
+            for part in (stiffness_diagonal(geometry, n), mass)
+        )
         self._stiffness, self._mass = parts
         level.gather_scatter(self._stiffness)
         level.gather_scatter(self._mass)
@@ -107,5 +128,7 @@ class JacobiSmoother(Smoother):
         self.backend.combine(self._inverse, 1.0, self._stiffness, self.level.shift, self._mass)
         self.backend.xp.reciprocal(self._inverse, out=self._inverse)
 
-    def relax(self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0) -> None:
+    def relax(
+        self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
+    ) -> None:
         self.backend.combine(out, scale, r, base_scale, base, weight=self._inverse)

@@ -41,14 +41,28 @@ def _element_matrices(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 class VertexProblem:
     """Fields here have 2 points a side. Vertices with a fixed value are left out of the problem."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray, settings: CoarseGrid, dtype: Any) -> None:
-        self._space, self._backend, self._settings, self._dtype = space, space.backend, settings, dtype
+    def __init__(
+        self, space: Space, fixed_facets: np.ndarray, settings: CoarseGrid, dtype: Any
+    ) -> None:
+        self._space, self._backend, self._settings, self._dtype = (
+            space,
+            space.backend,
+            settings,
+            dtype,
+        )
         sharing = Sharing.of_elements(space.mesh, 2)
         free = np.flatnonzero(~fixed_points(sharing, fixed_facets, 2))
         self._is_free = not space.comm.any(len(free) < sharing.size)
-        self._ids, unknowns = np.unique(number_nodes(space.mesh, 2).ravel()[free], return_inverse=True)
-        spread = sparse.csr_array((np.ones(len(free)), (free, unknowns)), (sharing.size, len(self._ids)))
-        self._spread, self._collect = on_device(self._backend, spread), on_device(self._backend, spread.T)
+        self._ids, unknowns = np.unique(
+            number_nodes(space.mesh, 2).ravel()[free], return_inverse=True
+        )
+        spread = sparse.csr_array(
+            (np.ones(len(free)), (free, unknowns)), (sharing.size, len(self._ids))
+        )
+        self._spread, self._collect = (
+            on_device(self._backend, spread),
+            on_device(self._backend, spread.T),
+        )
         self._shares = self._backend.to_device(1 / sharing.multiplicity())
         self._x, self._b = self._backend.zeros((2, len(self._ids)))
 
@@ -76,7 +90,8 @@ class VertexProblem:
     def solve(self, z: Array, r: Array) -> None:
         """Solve for the residuals r of single elements."""
         self._backend.sparse_product(self._b, self._collect, r)
-        self._solver.solve(self._x, self._b)
+        with self._space.comm.stopwatch("HSMG_coarse_solve"):
+            self._solver.solve(self._x, self._b)
         self._backend.sparse_product(z, self._spread, self._x)
 
     def solve_assembled(self, z: Array, r: Array, scale: float) -> None:
