@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from neko_py.errors import NekoError, on_all_ranks
+from neko_py.stopwatch import REDUCTION, Stopwatch
 
 T = TypeVar("T")
 
@@ -20,6 +21,8 @@ class Communicator:
         self.mpi = mpi if mpi is not None and mpi.Get_size() > 1 else None
         self.rank: int = self.mpi.Get_rank() if self.mpi else 0
         self.size: int = self.mpi.Get_size() if self.mpi else 1
+        #: This rank's time. Each simulation has a communicator, and so a stopwatch, of its own.
+        self.stopwatch = Stopwatch()
 
     def sum(self, values: Any) -> Any:
         """Sum a number, or an array entry by entry, over the ranks."""
@@ -35,7 +38,8 @@ class Communicator:
         request = self.mpi.Iallreduce(MPI.IN_PLACE, result, MPI.SUM)
 
         def wait() -> np.ndarray:
-            request.Wait()
+            with self.stopwatch(REDUCTION):
+                request.Wait()
             return result
 
         return wait
@@ -67,7 +71,8 @@ class Communicator:
         from mpi4py import MPI
 
         result = np.array(values, order="C")
-        self.mpi.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
+        with self.stopwatch(REDUCTION):
+            self.mpi.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
         return result if result.ndim else result.item()
 
     def offset(self, count: int) -> int:

@@ -122,5 +122,10 @@ def _defaults_in_use(settings: Any, path: str = "") -> Iterator[str]:
             value, key = getattr(settings, name), f"{path}.{name}".lstrip(".")
             if name in settings.model_fields_set:
                 yield from _defaults_in_use(value, key)
-            elif value not in (None, (), [], RuntimeStatisticsKeys()):  # leaving these out asks for nothing
+            elif value not in (
+                None,
+                (),
+                [],
+                RuntimeStatisticsKeys(),
+            ):  # leaving these out asks for nothing
                 yield key

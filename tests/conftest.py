@@ -12,6 +12,13 @@ def workdir(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture(autouse=True)
+def _auto_means_cpu(request, monkeypatch):
+    """Tests outside tests/cuda may take fields for NumPy arrays, on a machine with a GPU too."""
+    if request.path.parent.name != "cuda":
+        monkeypatch.setattr("neko_py.backends.cuda.devices.is_worth_trying", lambda: False)
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "cuda: the CUDA back end, on a GPU or else emulated")
     # A -m on the command line replaces the one that leaves out the long tests.

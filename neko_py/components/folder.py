@@ -82,6 +82,12 @@ class OutputFolder:
                         following = number + 1
         return self.comm.broadcast(following)
 
+    def make_way_for(self, file: Path) -> None:
+        """Free the name of a single file that this run will write. Collective."""
+        with self.comm.agree():
+            if self.comm.rank == 0 and not self.set_aside(file):
+                raise InputError(f"{file}: the run would both read and write this file")
+
     def set_aside(self, file: Path) -> bool:
         """Move a file to this run's backup folder; False if the run reads it and it must stay."""
         if self.is_input(file):

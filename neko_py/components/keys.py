@@ -11,6 +11,7 @@ from neko_py.components.time_limit import seconds_in
 
 #: Room is left for a counter and a suffix within the 255 bytes that file systems allow.
 LONGEST_STEM = 200
+PROFILE_TABLE = "profile"
 
 
 def _stem(name: str) -> str:
@@ -73,10 +74,23 @@ class FluidOutputKeys(Settings):
         return self
 
 
+class RuntimeStatisticsKeys(Settings):
+    """How closely the steps are timed."""
+
+    enabled: bool = False
+    """Count the calls of each region, and wait for a GPU at its ends so that its time is right."""
+    output_profile: bool = False
+    """With `enabled`, write the time of every call to `profile.csv` at the end of the run."""
+
+    @property
+    def writes_profile(self) -> bool:
+        return self.enabled and self.output_profile
+
+
 class OutputKeys(Settings):
     """The keys of the case object that govern what a run writes."""
 
-    not_built: ClassVar[dict[str, object]] = {"output_partitions": False, "output_layout": 1}
+    not_built: ClassVar[dict[str, object]] = {"output_layout": 1}
 
     output_directory: Annotated[str, AfterValidator(_folder)] = "."
     """The folder for all output, below the working folder. It is made if need be."""
@@ -90,6 +104,10 @@ class OutputKeys(Settings):
     """Write fields and a checkpoint after the last step, whatever their schedules say."""
     output_boundary: bool = False
     """Write `bdry0.f00000`, which numbers the boundary conditions."""
+    output_partitions: bool = False
+    """Write `partitions.vtk`, which shows the rank of each element."""
+    runtime_statistics: RuntimeStatisticsKeys = RuntimeStatisticsKeys()
+    """How closely the steps are timed."""
     output_checkpoints: bool = True
     """Write checkpoints."""
     checkpoint_control: Control | None = None

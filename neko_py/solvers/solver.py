@@ -91,9 +91,10 @@ class LinearSolver:
             raise on_all_ranks(DivergenceError(f"the {self.name} residual is no longer finite"))
         if result.converged:
             return
+        tolerance = self.settings.absolute_tolerance
         message = (
             f"the {self.name} solver stopped after {result.iterations} iterations at a residual of "
-            f"{result.final_residual:.3g}, above its tolerance of {self.settings.absolute_tolerance:.3g}"
+            f"{result.final_residual:.3g}, above its tolerance of {tolerance:.3g}"
         )
         if self._strict:
             raise on_all_ranks(DivergenceError(message))

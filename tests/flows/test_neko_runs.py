@@ -63,6 +63,12 @@ def test_fields_and_steps_are_those_of_neko(results, name):
         np.testing.assert_allclose(got[column], expected[column], rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["cylinder", "hemi", "channel-flow-rate"])
+def test_hsmg_takes_no_more_iterations_than_in_neko(results, name):
+    got, expected = (read_table(results / name / f) for f in ("steps.csv", "expected-steps.csv"))
+    assert np.less_equal(got["pressure_iterations"], expected["p_iterations"]).all()
+
+
 @pytest.mark.skipif("NEKO" not in os.environ, reason="the variable NEKO must name Neko's binary")
 def test_neko_starts_from_our_field_file(tmp_path, monkeypatch):
     """Neko reaches its own result from the initial state as we wrote it."""

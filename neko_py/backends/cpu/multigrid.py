@@ -12,11 +12,11 @@ def transfer(bits: int, n: int, m: int) -> Any:
     real, size, out_size, largest_size = REALS[bits], n**3, m**3, max(n, m) ** 3
     # The contraction along t has the longest rows, so it is given the finer grid.
     if m > n:
-        first, last = along("r", (n, n, n), m), along("t", (n, m, m), m, ahead=(out_size,))
-        second = along("s", (n, n, m), m)
+        first, second = along("r", (n, n, n), m, ahead=(size,)), along("s", (n, n, m), m)
+        last = along("t", (n, m, m), m, ahead=(out_size,))
     else:
-        first, last = along("t", (n, n, n), m, ahead=(size,)), along("r", (m, m, n), m)
-        second = along("s", (m, n, n), m)
+        first, second = along("t", (n, n, n), m, ahead=(size,)), along("s", (m, n, n), m)
+        last = along("r", (m, m, n), m, ahead=(out_size,))
 
     def kernel(
         elements: int, out: Values, u: Values, weight: Values, base: Values, matrices: Values,
