@@ -1,5 +1,8 @@
-// The integral of phi (u . grad) u_c along a thread's column, from the column u of its component.
+// The integral of phi (velocity . grad) u along a thread's column. Each plane c of threads brings
+// component c of the velocity, and of u; a scalar u is brought by all, and integrated by plane 0.
 #include "element.cuh"
+
+constexpr bool SCALAR = COMPONENTS == 1;
 
 #if M > 0
 
@@ -21,8 +24,8 @@ struct Advection {
     }
 
     DEVICE void integrate(
-        double (&result)[N], const double (&u)[N], const Thread<N, 3>& me, const Factors<double>& g,
-        const double* matrices, const double*
+        double (&result)[N], const double (&u)[N], const double (&carrier)[N],
+        const Thread<N, 3>& me, const Factors<double>& g, const double* matrices, const double*
     ) {
         double *const first = first_buffers[me.slot], *const second = second_buffers[me.slot];
         const double *const project = ROOM ? down : matrices + 4 * N * M, *const transposed =
@@ -30,26 +33,27 @@ struct Advection {
         const int worker = me.c * N * N + me.ij;
 #pragma unroll 1
         for (int t = 0; t < M; ++t) {
-            // Along t: first[u, du/dt][c][j][i]
+            // Along t: first[velocity, du/dt][c][j][i]. A scalar puts du/dt, u and u in the latter.
             double value = 0, change = 0;
 #pragma unroll
             for (int l = 0; l < N; ++l) {
-                value += up[l][t] * u[l];
-                change += slope[l][t] * u[l];
+                value += up[l][t] * carrier[l];
+                change += (SCALAR && me.c > 0 ? up : slope)[l][t] * u[l];
             }
             first[worker] = value;
             first[WORKERS + worker] = change;
             __syncthreads();
 
-            // Along r: second[u, du/dr, du/dt][c][j][r]
+            // Along r: second[velocity, du/dr, du/dt][c][j][r]; for a scalar du/dt, u and du/dr.
             for (int item = worker; item < 3 * N * M; item += WORKERS) {
                 const int r = item % M, line = item / M * N;
                 double sums[3] = {};
 #pragma unroll
                 for (int l = 0; l < N; ++l) {
                     sums[0] += up[l][r] * first[line + l];
-                    sums[1] += slope[l][r] * first[line + l];
-                    sums[2] += up[l][r] * first[WORKERS + line + l];
+                    if (!SCALAR) sums[1] += slope[l][r] * first[line + l];
+                    sums[2] += (SCALAR && item >= 2 * N * M ? slope : up)[l][r] *
+                               first[WORKERS + line + l];
                 }
 #pragma unroll
                 for (int q = 0; q < 3; ++q) second[q * 3 * N * M + item] = sums[q];
@@ -66,23 +70,27 @@ struct Advection {
                     for (int c = 0; c < 3; ++c) {
                         const double* values = second + (c * N + l) * M + r;
                         velocity[c] += up[l][s] * values[0];
-                        du[c][0] += up[l][s] * values[3 * N * M];
-                        du[c][1] += slope[l][s] * values[0];
-                        du[c][2] += up[l][s] * values[6 * N * M];
+                        if (SCALAR) {
+                            du[0][2 - c] += (c == 1 ? slope : up)[l][s] * values[6 * N * M];
+                        } else {
+                            du[c][0] += up[l][s] * values[3 * N * M];
+                            du[c][1] += slope[l][s] * values[0];
+                            du[c][2] += up[l][s] * values[6 * N * M];
+                        }
                     }
                 }
 #pragma unroll
                 for (int a = 0; a < 3; ++a)
                     flux[a] = contravariant(g, t * M * M + item, velocity, a);
 #pragma unroll
-                for (int c = 0; c < 3; ++c)
+                for (int c = 0; c < COMPONENTS; ++c)
                     first[c * M * M + item] =
                         flux[0] * du[c][0] + flux[1] * du[c][1] + flux[2] * du[c][2];
             }
             __syncthreads();
 
             // Back along s: second[c][j][r]
-            for (int item = worker; item < 3 * N * M; item += WORKERS) {
+            for (int item = worker; item < COMPONENTS * N * M; item += WORKERS) {
                 const int r = item % M, j = item / M % N, c = item / (N * M);
                 double sum = 0;
 #pragma unroll
@@ -93,6 +101,7 @@ struct Advection {
             __syncthreads();
 
             // Back along r, and along t into the column
+            if (me.c >= COMPONENTS) continue;
             double sum = 0;
 #pragma unroll
             for (int r = 0; r < M; ++r)
@@ -108,24 +117,25 @@ struct Advection {
 // On the GLL points themselves; a negative M turns advection off.
 struct Advection {
     Derivative d;
-    double planes[SLOTS][3][N][N];
+    double planes[SLOTS][3 + SCALAR][N][N];
 
     DEVICE void load(const double* matrices) { d.load(matrices); }
 
     DEVICE void integrate(
-        double (&result)[N], const double (&u)[N], const Thread<N, 3>& me, const Factors<double>& g,
-        const double*, const double* weights
+        double (&result)[N], const double (&u)[N], const double (&carrier)[N],
+        const Thread<N, 3>& me, const Factors<double>& g, const double*, const double* weights
     ) {
         if (M < 0) return;
 #pragma unroll
         for (int k = 0; k < N; ++k) {
             const int p = k * N * N + me.ij;
-            planes[me.slot][me.c][me.j][me.i] = u[k];
+            planes[me.slot][me.c][me.j][me.i] = carrier[k];
+            if (SCALAR && me.c == 0) planes[me.slot][2 + SCALAR][me.j][me.i] = u[k];
             __syncthreads();
             double velocity[3], du[3];
 #pragma unroll
             for (int c = 0; c < 3; ++c) velocity[c] = weights[p] * planes[me.slot][c][me.j][me.i];
-            d.slopes(du, planes[me.slot][me.c], u, me.i, me.j, k);
+            d.slopes(du, planes[me.slot][SCALAR ? 3 : me.c], u, me.i, me.j, k);
 #pragma unroll
             for (int a = 0; a < 3; ++a) result[k] += contravariant(g, p, velocity, a) * du[a];
             __syncthreads();

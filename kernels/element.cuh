@@ -88,3 +88,14 @@ DEVICE double along_axis(const Factors<double>& g, int point, const real (&du)[3
 DEVICE double contravariant(const Factors<double>& g, int point, const double (&u)[3], int a) {
     return g(3 * a, point) * u[0] + g(3 * a + 1, point) * u[1] + g(3 * a + 2, point) * u[2];
 }
+
+// The point (i, j, k) on a facet across direction a: its place among the element's six facets,
+// and the sign of the outward direction, which is 0 if it lies on neither facet.
+struct FacetPoint {
+    int sign, place;
+    DEVICE FacetPoint(int a, int i, int j, int k) {
+        const int across = a == 0 ? i : a == 1 ? j : k;
+        sign = (across == N - 1) - (across == 0);
+        place = ((2 * a + (sign > 0)) * N + (a == 2 ? j : k)) * N + (a == 0 ? j : i);
+    }
+};

@@ -1,12 +1,13 @@
 // Advection, the sources, the extrapolation and the BDF sum in one pass, which also moves the
-// history on.
+// history on. A scalar has one component, but a plane of threads for each one of its carrier.
 #include "advection.cuh"
 
 KERNEL explicit_terms(
     Index elements, out_t* __restrict__ out, u0_t* __restrict__ u0, const u1_t* __restrict__ u1,
     u2_t* __restrict__ u2, const n1_t* __restrict__ n1, n2_t* __restrict__ n2,
-    const force_t* __restrict__ force, const weights_t* weights, const table_t* table,
-    const layout_t* layout, const matrices_t* __restrict__ matrices, const fine_table_t* fine_table,
+    const carrier_t* __restrict__ carrier, const force_t* __restrict__ force,
+    const weights_t* weights, const table_t* table, const layout_t* layout,
+    const matrices_t* __restrict__ matrices, const fine_table_t* fine_table,
     const fine_layout_t* fine_layout, double fx, double fy, double fz, double a0, double a1,
     double a2, double b0, double b1, double b2
 ) {
@@ -17,20 +18,27 @@ KERNEL explicit_terms(
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Index start = (me.c * elements + e.index) * (N * N * N);
-        double u[N], advected[N] = {};
+        const Index own = e.index * (N * N * N), component = me.c * elements * (N * N * N) + own;
+        const Index start = has_carrier ? own : component;
+        double u[N], velocity[N], advected[N] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) u[k] = u0[start + k * N * N + me.ij];
-        advection.integrate(
-            advected, u, me, Factors<double>(fine_table, fine_layout, e.index), matrices, weights
-        );
-        if (!e.exists) continue;
+        for (int k = 0; k < N; ++k) {
+            u[k] = u0[start + k * N * N + me.ij];
+            velocity[k] = has_carrier ? carrier[component + k * N * N + me.ij] : u[k];
+        }
+        const Factors<double> fine(fine_table, fine_layout, e.index);
+        advection.integrate(advected, u, velocity, me, fine, matrices, weights);
+        if (!e.exists || me.c >= COMPONENTS) continue;
 
         const Factors<double> g(table, layout, e.index);
 #pragma unroll
         for (int k = 0; k < N; ++k) {
             const int p = k * N * N + me.ij;
             const Index q = start + p;
+            if (!has_u1) {
+                out[q] = advected[k];
+                continue;
+            }
             const double mass = weights[p] * g(9, p), v1 = u1[q], v2 = u2[q];
             const double newest = mass * (has_force ? uniform + force[q] : uniform) - advected[k];
             out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * u[k] + b1 * v1 + b2 * v2);

@@ -1,10 +1,10 @@
-// out = scale B grad u + base_scale base.
+// out = scale weight B grad u + base_scale base.
 #include "element.cuh"
 
 KERNEL gradient(
-    Index elements, out_t* out, const u_t* u, const base_t* base, const derivative_t* derivative,
-    const weights_t* weights, const table_t* table, const layout_t* layout, double scale,
-    double base_scale
+    Index elements, out_t* out, const u_t* u, const weight_t* weight, const base_t* base,
+    const derivative_t* derivative, const weights_t* weights, const table_t* table,
+    const layout_t* layout, double scale, double base_scale
 ) {
     __shared__ Derivative d;
     __shared__ real planes[SLOTS][N][N];
@@ -22,6 +22,7 @@ KERNEL gradient(
 #pragma unroll
         for (int k = 0; k < N; ++k) {
             const int p = k * N * N + me.ij;
+            const real w = scale * weights[p] * (has_weight ? weight[start + p] : 1.0);
             real du[3], result[3];
 #pragma unroll
             for (int c = 0; c < 3; ++c)
@@ -31,9 +32,7 @@ KERNEL gradient(
             d.slopes(du, planes[me.slot], x, me.i, me.j, k);
 #pragma unroll
             for (int c = 0; c < 3; ++c)
-                if (e.exists)
-                    out[c * stride + start + p] =
-                        result[c] + scale * weights[p] * along_axis(g, p, du, c);
+                if (e.exists) out[c * stride + start + p] = result[c] + w * along_axis(g, p, du, c);
             __syncthreads();
         }
     }

@@ -5,9 +5,9 @@
 
 KERNEL helmholtz(
     Index elements, out_t* out, const u_t* u, const base_t* base, const base_weight_t* base_weight,
-    const derivative_t* derivative, const weights_t* weights, const table_t* table,
-    const layout_t* layout, double h1, double h2, double base_scale, energy_t* energy,
-    double* partials, unsigned* ticket
+    const h1_field_t* h1_field, const h2_field_t* h2_field, const derivative_t* derivative,
+    const weights_t* weights, const table_t* table, const layout_t* layout, double h1, double h2,
+    double base_scale, energy_t* energy, double* partials, unsigned* ticket
 ) {
     __shared__ Derivative d, second;
     __shared__ real planes[SLOTS][COMPONENTS][3][N][N];
@@ -22,14 +22,17 @@ KERNEL helmholtz(
         const Factors<table_t> g(table, layout, e.index);
         const Index own = e.index * (N * N * N) + me.ij,
                     start = own + me.c * elements * (N * N * N);
-        const bool rectangular = g.step == 0 && g(3, 0) == 0 && g(4, 0) == 0 && g(5, 0) == 0;
+        const bool rectangular =
+            !has_h1_field && g.step == 0 && g(3, 0) == 0 && g(4, 0) == 0 && g(5, 0) == 0;
         real x[N], y[N] = {};
 #pragma unroll
         for (int k = 0; k < N; ++k) x[k] = u[start + k * N * N];
 #pragma unroll
         for (int k = 0; k < N; ++k) {
             const int p = k * N * N + me.ij;
-            const real w = real(h1) * weights[p], mass = real(h2) * weights[p] * g(6, p);
+            real w = real(h1) * weights[p], mass = real(h2) * weights[p] * g(6, p);
+            if (has_h1_field) w *= h1_field[own + k * N * N];
+            if (has_h2_field) mass *= h2_field[own + k * N * N];
             const real rr = g(0, p), ss = g(1, p), tt = g(2, p), rs = g(3, p), rt = g(4, p),
                        st = g(5, p);
             plane[0][me.j][me.i] = x[k];

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 #: Bytes a point, less the projection spaces: the time step's own arrays, and a run with hsmg.
 LEAST_BYTES, USUAL_BYTES = 240, 420
+#: The arrays of a scalar, counted in single precision as those of a projection space are.
+SCALAR_FIELDS = 13
 REMEDY = "Use more nodes, fewer elements, a lower order or smaller projection spaces."
 
 

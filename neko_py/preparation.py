@@ -13,15 +13,21 @@ from typing import TYPE_CHECKING, Any
 
 from neko_py.case import Case
 from neko_py.case.tree import split_path
+from neko_py.case.wording import shown
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.nmsh import read_nmsh
+from neko_py.mesh.point_zones import flag_points, zones_by_name
 from neko_py.parallel import Communicator
 from neko_py.physics.clock import Clock
+from neko_py.physics.fields import missing_field
 from neko_py.physics.hooks import SIGNATURES, UserHooks
+from neko_py.sem.basis import gll
 from neko_py.settings import CaseSettings, UserFileKey
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from neko_py.io.checkpoint import Checkpoint
     from neko_py.mesh.mesh import Mesh
 
@@ -34,7 +40,8 @@ CaseSource = Case | Mapping[str, Any] | FileName
 CALLERS = {
     "initial_conditions": 'initial condition of type "user"',
     "source_term": 'source term of type "user"',
-    "dirichlet_conditions": 'boundary of type "user_velocity" or "user_pressure"',
+    "dirichlet_conditions": 'boundary of type "user_velocity", "user_pressure" or "user"',
+    "neumann_conditions": 'boundary of type "user_neumann"',
 }
 
 
@@ -64,9 +71,13 @@ class Preparation:
         self.hooks.call("startup", self.params)
         with comm.agree():
             self.settings = self.case.validate(CaseSettings)
-            self.settings.fluid.check_hooks(self.hooks)
+            self.settings.check_hooks(self.hooks)
+            self._check_field_names()
             self._report_unknown_keys(user, strict)
         self._report_idle_hooks()
+        self._report_idle_eddies()
+        #: Flags this rank's points in each point zone, once there is a mesh.
+        self.zones: dict[str, np.ndarray] = {}
         self.clock = Clock(self.settings.time)
         self.hooks.clock, self.hooks.simulation = self.clock, self
 
@@ -78,10 +89,19 @@ class Preparation:
         else:
             assert settings.mesh is not None
             mesh = settings.mesh.build(self.comm, balance=settings.load_balancing)
+        if settings.point_zones:
+            self._flag_zones(mesh)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
         for component in settings.simulation_components:
             component.check(mesh)
         return mesh
+
+    def _flag_zones(self, mesh: Mesh) -> None:
+        coordinates = mesh.coordinates(gll(self.settings.numerics.polynomial_order + 1)[0])
+        self.zones = flag_points(zones_by_name(self.settings.point_zones), coordinates)
+        for zone in self.settings.point_zones:
+            if not self.comm.any(self.zones[zone.name].any()) and self.comm.rank == 0:
+                log.warning(f'The point zone "{zone.name}" holds no point of the mesh.')
 
     def checkpoint(self, mesh: Mesh) -> Checkpoint | None:
         """The checkpoint to restart from, if the case names one."""
@@ -98,6 +118,15 @@ class Preparation:
             message = (
                 f"Checkpoint {path}: its polynomial order is {checkpoint.n - 1}, but the case has "
                 f'{order}. To change the order, start from a field file: initial condition "field".'
+            )
+            raise on_all_ranks(InputError(message))
+        stored = [scalar["name"] for scalar in checkpoint.values.get("scalars", ())]
+        wanted = [name for _, name, _ in self.settings.enabled_scalars()]
+        if stored != wanted:
+            message = (
+                f"Checkpoint {path}: its scalars are {shown(stored)}, but the case has "
+                f'{shown(wanted)}. To change them, start from a field file: '
+                'initial condition "field".'
             )
             raise on_all_ranks(InputError(message))
         return checkpoint
@@ -117,8 +146,26 @@ class Preparation:
         elsewhere = not os.path.exists(name) and os.path.exists(beside_case)
         return os.path.abspath(beside_case if elsewhere else os.path.expanduser(name))
 
+    def _check_field_names(self) -> None:
+        """With the hook `initialize`, which may add fields, this has to wait until it has run."""
+        settings = self.settings
+        made = [name for item in settings.simulation_components for name in item.fields_made()]
+        known = [*settings.fields_made(), *settings.property_fields(self.hooks), *made]
+        for key, name in settings.fields_read().items():
+            if name not in known and not self.hooks.has("initialize"):
+                raise missing_field(key, name, known)
+
+    def _report_idle_eddies(self) -> None:
+        used = self.settings.fields_read().values()
+        for component in self.settings.simulation_components:
+            name = getattr(component, "nut_field", None)
+            if name and name not in used and self.comm.rank == 0:
+                log.warning(f'The eddy viscosity acts on nothing, since no nut_field is "{name}".')
+
     def _report_idle_hooks(self) -> None:
-        needed = self.settings.fluid.needed_hooks()
+        needed = self.settings.needed_hooks()
+        if self.settings.enabled_scalars():  # the mesh may mark boundaries that call it
+            needed["dirichlet_conditions"] = ""
         for hook, caller in CALLERS.items():
             if self.hooks.has(hook) and hook not in needed and self.comm.rank == 0:
                 log.warning(f"The hook {hook} is never called, since the case has no {caller}.")

@@ -1,5 +1,6 @@
 """The root of a case's settings. Importing it loads none of the numerical libraries."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -17,8 +18,9 @@ from neko_py.components.keys import (
 )
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
 from neko_py.mesh.generators import MeshGenerator, mesh_generators
+from neko_py.physics.case_physics import MOST_SCALARS, PhysicsSettings
 from neko_py.physics.clock import TimeSettings
-from neko_py.physics.settings import FluidSettings, NumericsSettings
+from neko_py.physics.settings import FluidSettings
 
 #: Neko reads an empty name as no file.
 OptionalPath = Annotated[
@@ -33,6 +35,7 @@ KEYS_BEYOND_NEKO = {
     *("mesh", "allow_unset_zones", "allow_absent_zones", "components", "name", "sample_index"),
     *("checkpoint_projection", "output_mesh_in_all_files", "log"),
     *("precision", "space_size", "projection_reorthogonalize_basis"),
+    *("advecting_velocity", "g_points", "legacy_width", "delta_field", "output", "nut_field", "full_elements"),
 }
 
 
@@ -47,13 +50,10 @@ class UserFileKey(Settings):
     """A Python file with the user's hooks."""
 
 
-class CaseSettings(OutputKeys, UserFileKey):
+class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
     """The `case` object."""
 
     not_built: ClassVar[dict[str, object]] = {
-        "scalar": None,
-        "scalars": (),
-        "point_zones": (),
         "restart_mesh_file": "",
         "mesh2mesh_tolerance": 1e-6,
     }
@@ -68,8 +68,6 @@ class CaseSettings(OutputKeys, UserFileKey):
     """Share the elements among the ranks by position, and not in blocks of their numbers."""
     time: TimeSettings
     """The span of the run and the size of its steps."""
-    numerics: NumericsSettings
-    """The discretisation in space and time."""
     fluid: FluidWithOutput
     """The fluid: its properties, conditions, solvers and field files."""
     simulation_components: tuple[AnyComponent, ...] = ()
@@ -81,11 +79,11 @@ class CaseSettings(OutputKeys, UserFileKey):
 
     def components(self) -> list[Entry]:
         """The simulation components in running order."""
-        return line_up(self.simulation_components, self.fluid.output_filename)
+        return line_up(self.simulation_components, self.fluid.output_filename, self.fields_made())
 
     def input_files(self) -> list[Path]:
         named = [self.mesh_file, self.user_file, self.restart_file]
-        return [*filter(None, named), *self.fluid.input_files()]
+        return [*filter(None, named), *self.physics_files()]
 
     @model_validator(mode="after")
     def _check_case(self) -> Self:
@@ -101,6 +99,7 @@ class CaseSettings(OutputKeys, UserFileKey):
             raise SettingError("fluid.output_filename", "output_boundary writes under that name.")
         if self.checkpoint_filename in RESERVED_STEMS:
             raise SettingError("checkpoint_filename", "that name is kept for special checkpoints.")
+        self._check_components()
         tables = [entry.table for entry in self.components()]
         if self.runtime_statistics.writes_profile and PROFILE_TABLE in tables:
             problem = f"a component writes {PROFILE_TABLE}.csv too. Change its output_filename."
@@ -108,6 +107,30 @@ class CaseSettings(OutputKeys, UserFileKey):
         if self.no_defaults and (left_out := list(_defaults_in_use(self))):
             raise SettingError("no_defaults", f"the case must then give {', '.join(left_out)}.")
         return self
+
+    def _check_components(self) -> None:
+        for index, component in enumerate(self.simulation_components):
+            try:
+                component.check_order(self.numerics.polynomial_order)
+            except SettingError as error:
+                raise SettingError(
+                    f"simulation_components[{index}].{error.key}", str(error)
+                ) from None
+        entries, folder = self.components(), Path(self.output_directory)
+        joining = [name for e in entries if e.joins_fluid for name in e.settings.fields_made()]
+        if len(self.enabled_scalars()) + len(joining) > MOST_SCALARS:
+            problem = (
+                f"a field file holds {MOST_SCALARS} fields beside the flow. Set output_filename."
+            )
+            raise SettingError("simulation_components", problem)
+        stems = [self.fluid.output_filename, BOUNDARY_SERIES, *(entry.series for entry in entries)]
+        taken = {os.path.abspath(folder / f"{stem}0.f00000") for stem in stems if stem}
+        taken |= set(map(os.path.abspath, self.input_files()))
+        for key, option in self.options():
+            for path in map(os.path.abspath, option.outputs(folder)):
+                if path in taken:
+                    raise SettingError(key, f"it would write {path}, which has another use.")
+                taken.add(path)
 
 
 def _defaults_in_use(settings: Any, path: str = "") -> Iterator[str]:

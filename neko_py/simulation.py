@@ -22,8 +22,9 @@ from neko_py.components.time_limit import TimeLimit, seconds_in
 from neko_py.errors import DivergenceError, InputError, NekoError, on_all_ranks
 from neko_py.io.checkpoint import Checkpoint
 from neko_py.parallel import Communicator
-from neko_py.physics.fluid import Fluid, StepReport
-from neko_py.physics.hooks import FieldSet
+from neko_py.physics.equations import Equations
+from neko_py.physics.fields import RunFields
+from neko_py.physics.fluid import StepReport
 from neko_py.preparation import CaseSource, FileName, Preparation
 from neko_py.sem.space import Space
 
@@ -71,7 +72,9 @@ class Simulation:
         with _with_one_voice(self.comm), threadpool_limits(limits=1, user_api="blas"):
             self._build(Preparation(case, self.comm, user, restart, strict), backend)
         self._thread_pools = ThreadpoolController().select(user_api="blas")
-        self._watch = StabilityWatch(advects=self.settings.fluid.advection)
+        numerics = self.settings.numerics
+        allowance = max(numerics.oifs_target_cfl, 2.0) if numerics.oifs else 1.0
+        self._watch = StabilityWatch(self.settings.fluid.advection, allowance)
         limit = seconds_in(self.settings.job_timelimit)
         self._time_limit = TimeLimit(limit, self._created_at, self.comm)
         self._started = self._out_of_time = self._finalized = self._broken = False
@@ -94,33 +97,42 @@ class Simulation:
         space = self.space = Space(mesh, settings.numerics.polynomial_order, backend)
         self._describe(preparation.case.name)
 
-        arrays: dict[str, Any] = {}
-        #: `u`, `v`, `w`, `p` and the components' fields, on this rank's elements.
-        self.fields = FieldSet(arrays, lambda: space.coordinates, space.xp)
+        #: `u`, `v`, `w`, `p`, the scalars and the components' fields, on this rank's elements.
+        self.fields = RunFields(space)
+        #: For each point zone, a mask on the device that flags its points.
+        self.point_zones = {k: backend.to_device(flags) for k, flags in preparation.zones.items()}
         self._hooks.simulation = self
-        fluid = self.fluid = Fluid(
-            space, settings.fluid, settings.numerics, self.clock, self._hooks
+        equations = self.equations = Equations(
+            settings, space, self.clock, self._hooks, self.fields, preparation.zones, folder.path
         )
-        arrays.update(zip("uvw", fluid.velocity, strict=True), p=fluid.pressure)
-        run, case_json = RunView(space, fluid, self.clock, arrays), preparation.case.to_json()
+        self.fluid = equations.fluid
+        run, case_json = (
+            RunView(space, equations, self.clock, self.fields),
+            preparation.case.to_json(),
+        )
         components = settings.components()
         self._outputs = Outputs(settings, settings.fluid, components, run, folder, case_json)
         if checkpoint and settings.restart_file:
             self._restore(checkpoint, settings.restart_file)
         else:
-            fluid.set_initial_condition()
-            for component in self._outputs.components:
-                component.refresh()
+            equations.set_initial_conditions()
+            self._refresh_components()
+
+    def _refresh_components(self) -> None:
+        for component in self._outputs.components:
+            component.refresh()
 
     def _check_memory(self, elements: int, backend_name: str) -> None:
         fluid, n = self.settings.fluid, self.settings.numerics.polynomial_order + 1
         if backend_name == "cpu" and not fluid.freeze:
             stored = fluid.pressure_solver.projection_space_size
             stored += 3 * fluid.velocity_solver.projection_space_size
+            for _, _, scalar in self.settings.enabled_scalars():
+                stored += memory.SCALAR_FIELDS + scalar.solver.projection_space_size
             memory.check_fit(elements * n**3, stored, self.comm)
 
     def _restore(self, checkpoint: Checkpoint, path: Path) -> None:
-        self.fluid.restore(checkpoint.fields, checkpoint.values["fluid"])
+        self.equations.restore(checkpoint.fields, checkpoint.values)
         self._outputs.restore(checkpoint, path)
         log.info(f"Restarting from {path} at step {self.clock.tstep}, t = {self.time:.9g}")
 
@@ -170,6 +182,9 @@ class Simulation:
         if initializes:
             self._hooks.call("initialize", self._hooks.time())
             self._check_start(first_dt=True)  # the hook may have changed the velocity
+            if not self.clock.tstep:
+                self._refresh_components()
+        self.equations.check_fields()
         self._started, self._broken = True, False
 
     def _check_start(self, first_dt: bool) -> None:
@@ -222,8 +237,7 @@ class Simulation:
             self._hooks.call("preprocess", self._hooks.time())
             for component in self._outputs.components:
                 component.preprocess()
-        with timed("Fluid"):
-            report = self.fluid.step()
+        report = self.equations.step(self._cfl_rate * self.clock.dt)
         with timed("Components"):
             for component in self._outputs.components:
                 component.compute()

@@ -18,6 +18,7 @@ from neko_py.parallel import Communicator
 from neko_py.sem.space import Space
 from neko_py.solvers.krylov.gmres import Gmres
 from neko_py.solvers.solver import LinearSolver
+from neko_py.solvers.system import Operator
 
 REDUCTION = 1e-8
 
@@ -50,15 +51,15 @@ def solve(comm: Communicator, elements: int, eps: float, options: argparse.Names
     settings = Gmres(preconditioner=preconditioner, absolute_tolerance=1e300, max_iterations=1)
     solver = LinearSolver("pressure", space, (space.mesh.zones > 0)[None], settings)
     load = 3 * np.pi**2 * space.mass * space.xp.sin(np.pi * space.coordinates).prod(axis=0)
-    first = solver.solve(space.zeros(), load.copy(), 1.0, 0.0).initial_residual
+    first = solver.solve(space.zeros(), load.copy(), Operator(1.0, 0.0)).initial_residual
     set_up = time.perf_counter() - began
 
     del solver
     settings = Gmres(preconditioner=preconditioner, absolute_tolerance=REDUCTION * first)
     solver = LinearSolver("pressure", space, (space.mesh.zones > 0)[None], settings)
-    solver.solve(space.zeros(), space.zeros(), 1.0, 0.0)
+    solver.solve(space.zeros(), space.zeros(), Operator(1.0, 0.0))
     began = time.perf_counter()
-    result = solver.solve(space.zeros(), load, 1.0, 0.0)
+    result = solver.solve(space.zeros(), load, Operator(1.0, 0.0))
     space.backend.synchronize()
     seconds, fall = time.perf_counter() - began, result.final_residual / first
     return (

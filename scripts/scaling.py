@@ -123,7 +123,8 @@ def memory(options: argparse.Namespace) -> None:
         base, used = (np.array([r[key] for r in reports]) / 1e6 for key in ("base_bytes", "bytes"))
         first = first or used.max()
         print(
-            f"{ranks:5}{base.mean():16.0f}{used.min():10.1f}{used.max():9.1f}{first / used.max():18.1f}"
+            f"{ranks:5}{base.mean():16.0f}{used.min():10.1f}{used.max():9.1f}"
+            f"{first / used.max():18.1f}"
         )
 
 

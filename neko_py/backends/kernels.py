@@ -10,6 +10,7 @@ A is the stiffness matrix and B the diagonal mass matrix, both of single element
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from neko_py.backends.operands import (
     SchwarzFactors,
     SparseMatrix,
 )
+from neko_py.backends.pointwise import MOST_INPUTS, MOST_NUMBERS, MOST_OUTPUTS, Kind, Pointwise
 
 #: The values of `explicit_terms`' constant m that are not a number of fine points.
 NO_ADVECTION, PLAIN_ADVECTION = -1, 0
@@ -39,7 +41,7 @@ def _components(field: Array) -> int:
 
 class Kernels(ABC):
     @abstractmethod
-    def launch(self, name: str, constants: dict[str, int], *arguments: Any) -> None:
+    def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         """Run a kernel, compiled for these constants and these types of array.
 
         The first argument counts the pieces of work, and may be zero. The constant `bits`,
@@ -47,54 +49,38 @@ class Kernels(ABC):
         """
 
     def helmholtz(
-        self,
-        out: Array,
-        u: Array,
-        stiffness: ElementFactors,
-        h1: float,
-        h2: float,
-        *,
-        base: Array = None,
-        base_weight: Array = None,
-        base_scale: float = 1.0,
-        energy: Array = None,
-    ) -> None:
+        self, out: Array, u: Array, stiffness: ElementFactors, h1: float, h2: float, *,
+        h1_field: Array = None, h2_field: Array = None, base: Array = None,
+        base_weight: Array = None, base_scale: float = 1.0, energy: Array = None,
+    ) -> None:  # fmt: skip
         """out = (h1 A + h2 B) u + base_scale base_weight base, for one or three components.
 
-        energy[0] = u . (h1 A + h2 B) u. `out` may be `base`.
+        energy[0] = u . (h1 A + h2 B) u. The two fields weight the integrals of A and B.
+        `out` may be `base`.
         """
         constants = {
             "bits": _bits(stiffness.values),
             "n": stiffness.n,
             "components": _components(u),
         }
-        self.launch(
-            "helmholtz",
-            constants,
-            len(stiffness.layout),
-            out,
-            u,
-            base,
-            base_weight,
-            *stiffness[1:],
-            h1,
-            h2,
-            base_scale,
-            energy,
-        )
+        fields = out, u, base, base_weight, h1_field, h2_field
+        arguments = *fields, *stiffness[1:], h1, h2, base_scale, energy
+        self.launch("helmholtz", constants, len(stiffness.layout), *arguments)
+
+    def stress(
+        self, out: Array, u: Array, metrics: ElementFactors, h1: float, h2: float, *,
+        h1_field: Array = None, base: Array = None, energy: Array = None,
+    ) -> None:  # fmt: skip
+        """As `helmholtz`, with the integral of grad(phi) : (grad u + its transpose) for A u."""
+        arguments = out, u, base, h1_field, *metrics[1:], h1, h2, energy
+        self.launch("stress", {"n": metrics.n}, len(metrics.layout), *arguments)
 
     def gradient(
-        self,
-        out: Array,
-        p: Array,
-        metrics: ElementFactors,
-        scale: float = 1.0,
-        *,
-        base: Array = None,
-        base_scale: float = 1.0,
-    ) -> None:
-        """out = scale B grad p + base_scale base. `out` may be `base`."""
-        arguments = out, p, base, *metrics[1:], scale, base_scale
+        self, out: Array, p: Array, metrics: ElementFactors, scale: float = 1.0, *,
+        weight: Array = None, base: Array = None, base_scale: float = 1.0,
+    ) -> None:  # fmt: skip
+        """out = scale weight B grad p + base_scale base. `out` may be `base`."""
+        arguments = out, p, weight, base, *metrics[1:], scale, base_scale
         self.launch("gradient", {"n": metrics.n}, len(metrics.layout), *arguments)
 
     def divergence(
@@ -125,49 +111,83 @@ class Kernels(ABC):
         self.launch("cfl", {"n": metrics.n}, len(metrics.layout), *arguments)
 
     def explicit_terms(
-        self,
-        out: Array,
-        velocities: Sequence[Array],
-        terms: Sequence[Array],
-        force: Array,
-        uniform_force: Sequence[float],
-        metrics: ElementFactors,
-        advection: ElementFactors | None,
-        a: Sequence[float],
-        b: Sequence[float],
-    ) -> None:
-        """All the explicit work of a step, given velocities u0, u1, u2 and earlier terms N1, N2.
+        self, out: Array, values: Sequence[Array], terms: Sequence[Array], force: Array,
+        uniform_force: Sequence[float], metrics: ElementFactors, advection: ElementFactors | None,
+        a: Sequence[float], b: Sequence[float], carrier: Array = None,
+    ) -> None:  # fmt: skip
+        """All the explicit work of a step, given values u0, u1, u2 and earlier terms N1, N2.
 
-            N0  = B (force + uniform_force) - the integral of phi (u0 . grad) u0
+            N0  = B (force + uniform_force) - the integral of phi (c . grad) u0
             out = sum_j a_j Nj + b_j B uj
 
-        Then N2 <- N0, u2 <- u0 and u0 <- sum_j a_j uj. `advection` holds the factors of the
-        dealiasing grid, or is `metrics` for plain advection, or None for none.
+        Then N2 <- N0, u2 <- u0 and u0 <- sum_j a_j uj. c is the `carrier` of a scalar, or else
+        the velocity u0. `advection` holds the factors of the dealiasing grid, or is `metrics` for
+        plain advection, or None for none.
         """
-        m = (
-            NO_ADVECTION
-            if advection is None
-            else PLAIN_ADVECTION
-            if advection is metrics
-            else advection.n
-        )
         fine = advection or metrics
-        self.launch(
-            "explicit_terms",
-            {"n": metrics.n, "m": m},
-            len(metrics.layout),
-            out,
-            *velocities,
-            *terms,
-            force,
-            *metrics[2:],
-            fine.matrices,
-            fine.values,
-            fine.layout,
-            *uniform_force,
-            *a,
-            *b,
-        )
+        m = NO_ADVECTION if advection is None else PLAIN_ADVECTION if fine is metrics else fine.n
+        constants = {"n": metrics.n, "m": m, "components": 3 if carrier is None else 1}
+        fields = out, *values, *terms, carrier, force
+        factors = *metrics[2:], fine.matrices, fine.values, fine.layout
+        numbers = *uniform_force, *a, *b
+        self.launch("explicit_terms", constants, len(metrics.layout), *fields, *factors, *numbers)
+
+    def advect(
+        self, out: Array, s: Array, carrier: Array, metrics: ElementFactors, fine: ElementFactors
+    ) -> None:
+        """out = the integral of phi (carrier . grad) s: `explicit_terms` without a history."""
+        nothing = (0.0, 0.0, 0.0)
+        self.explicit_terms(
+            out, (s, None, None), (None, None), None, nothing, metrics, fine, nothing, nothing,
+            carrier,
+        )  # fmt: skip
+
+    def facet_fluxes(self, out: Array, s: Array, metrics: ElementFactors) -> None:
+        """out[e, facet, point] = the outward derivative of s, times the facet's stretch |C_a|."""
+        arguments = out, s, metrics.matrices, metrics.values, metrics.layout
+        self.launch("facet_fluxes", {"n": metrics.n}, len(metrics.layout), *arguments)
+
+    def jump_penalty(
+        self, out: Array, fluxes: Array, halo: Array, places: Array, velocity: Array,
+        strengths: Array, metrics: ElementFactors, *, base: Array = None,
+    ) -> None:  # fmt: skip
+        """out = base - sum_a D_a' (strengths[e, a] w |u . grad r_a| G_a) / B.
+
+        G_a is zero but on the facets across r_a. There it is the outward sign times the sum of
+        the point's flux and the one at its place, as in `put`. `out` may be `base`.
+        """
+        arguments = out, base, fluxes, halo, places, velocity, strengths, *metrics[1:]
+        self.launch("jump_penalty", {"n": metrics.n}, len(metrics.layout), *arguments)
+
+    def pointwise(self, formula: Pointwise, out: Any, *operands: Any, base: Array = None) -> None:
+        """out = formula(*operands) + base, where `out` may be a tuple, and any of the inputs.
+
+        An operand is a number, a tuple of numbers, None, or an array. The last four axes of a
+        field are its points, and the last one of any other array; those before are components.
+        """
+        outs = out if isinstance(out, tuple) else (out,)
+        axes = 4 if outs[0].ndim >= 4 else 1
+        kinds: list[Kind] = []
+        arrays: list[Array] = []
+        numbers: list[float] = []
+        for operand in operands if base is None else (*operands, base):
+            if operand is None:
+                kinds.append(None)
+            elif getattr(operand, "ndim", 0):
+                kinds.append(operand.shape[:-axes])
+                arrays.append(operand)
+            else:
+                kinds.append(len(operand) if isinstance(operand, tuple) else 0)
+                numbers += operand if isinstance(operand, tuple) else [operand]
+        if size := math.prod(outs[0].shape[-axes:]):
+            self.launch(
+                "pointwise",
+                {"program": formula.program(tuple(kinds), base is not None)},
+                size,
+                *outs, *[None] * (MOST_OUTPUTS - len(outs)),
+                *arrays, *[None] * (MOST_INPUTS - len(arrays)),
+                *numbers, *[0.0] * (MOST_NUMBERS - len(numbers)),
+            )  # fmt: skip
 
     def transfer(
         self,

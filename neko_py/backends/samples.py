@@ -6,10 +6,12 @@ They serve to compare one back end with another, to compile all kernels, and to 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from neko_py.backends.operands import (
     AFFINE_WIDTH,
@@ -21,8 +23,10 @@ from neko_py.backends.operands import (
     stiffness_matrices,
     with_transposes,
 )
+from neko_py.backends.pointwise import C_FUNCTIONS, Pointwise
 
 DOUBLE, SINGLE = np.float64, np.float32
+_ROOTS = np.sqrt, np.log, np.log10
 SHAPES = ("curved", "affine", "rectangular")
 
 
@@ -152,8 +156,47 @@ def element_samples(order: int, elements: int, shapes: Sequence[str] = SHAPES) -
             advection,
             *numbers,
         )
+    yield from _physics_samples(random, shapes, stiffness, metrics)
     for dtype in (SINGLE, DOUBLE):
         yield from _multigrid_samples(random, shapes, dtype)
+
+
+def _physics_samples(
+    random: _Random, shapes: Sequence[str], stiffness: ElementFactors, metrics: ElementFactors
+) -> Iterator[Sample]:
+    """Scalars, variable properties, OIFS and the gradient jump penalty."""
+    field, n, out = random.field, random.n, random.field(3)
+    fields = {"h1_field": random.positive(*out.shape[1:]), "energy": np.zeros(1)}
+    yield _call("stress", "", field(3), field(3), metrics, 0.7, 1.3, **fields)
+    yield _call("stress", "residual", out, field(3), metrics, -0.7, -1.3, base=out)
+    fields["h2_field"] = random.positive(*out.shape[1:])
+    yield _call("helmholtz", "varying", field(), field(), stiffness, 0.7, 1.3, **fields)
+    yield _call("gradient", "weighted", field(3), field(), metrics, weight=field())
+    fine, numbers = random.factors(9, shapes, 3 * n // 2), ((3.0, -3.0, 1.0), (3.0, -1.5, 0.3))
+    for variant, advection in (("dealiased scalar", fine), ("plain scalar", metrics)):
+        fields_in = field(), (field(), field(), field()), (field(), field()), field()
+        arguments = *fields_in, (0.1, 0.0, 0.0), metrics, advection, *numbers, field(3)
+        yield _call("explicit_terms", variant, *arguments)
+    yield _call("advect", "", field(), field(), field(3), metrics, fine)
+    count = random.elements * 6 * n * n
+    yield _call("facet_fluxes", "", np.zeros(count), field(), metrics)
+    places = np.minimum(np.arange(count, dtype=np.int32) + random.indices(-5, 50, count), count - 1)
+    fluxes = random.values(count), random.values(5), places
+    force, strengths = field(), random.positive(random.elements, 3)
+    yield _call("jump_penalty", "", force, *fluxes, field(3), strengths, metrics, base=force)
+
+
+@Pointwise
+def _every_operation(u: Any, s: Any, axis: Any, rate: Any) -> Any:
+    positive, functions = (
+        2 + s,
+        [getattr(np, name, None) or getattr(special, name) for name in C_FUNCTIONS],
+    )
+    total = sum(
+        f(u[0]) if f.nin == 1 else f(positive, 2 + u[1]) for f in functions if f not in _ROOTS
+    )
+    total = total + sum(f(positive) for f in _ROOTS) + np.heaviside(s, 1.0) - np.maximum(u[2], s)
+    return np.cross(axis, u) / positive**3, rate * total + np.minimum(-s, math.inf)
 
 
 def _multigrid_samples(random: _Random, shapes: Sequence[str], dtype: Any) -> Iterator[Sample]:
@@ -252,6 +295,9 @@ def vector_samples(order: int, elements: int) -> Iterator[Sample]:
         yield _call("dots", name, np.zeros(5), basis, 5, x, owner=owner)
         yield _call("add_rows", name, x, basis, 5, values(5), -1.0, base=x, **options)
     yield _call("combine", "float32", field(dtype=SINGLE), 1.0, field())
+    u = field(3)
+    operands = u, field(dtype=SINGLE), (0.1, 0.2, 0.3), 0.5
+    yield _call("pointwise", "", _every_operation, (u, field()), *operands)
     yield _call("add_constant", "", field(), values(1), 0.5)
     yield _call("dots", "sum", np.zeros(1), np.abs(field(1)), 1)
     yield _call("dots", "projection", np.zeros(22), field(11, dtype=SINGLE), 11, field(), field())

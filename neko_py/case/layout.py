@@ -181,7 +181,8 @@ def _restructure(case: Section, shared: Section, overwrite: bool) -> None:
             scalar.copy_key("solver", fluid, "velocity_solver")
     for equation in (fluid, *_scalars(case)):
         penalty = "gradient_jump_penalty"
-        _move_to_array(equation, penalty, "source_terms", {"type": penalty}, False, overwrite)
+        entry: dict[str, object] = {"type": penalty, "legacy_width": True}
+        _move_to_array(equation, penalty, "source_terms", entry, False, overwrite)
     statistics = case.section("statistics")
     _move(statistics, "sampling_interval", statistics, "compute_value")
     schedule = {"compute_control": "tsteps", "compute_value": 10, "output_control": "global"}

@@ -1,5 +1,6 @@
 """pydantic's validation errors in the words of the case file."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -71,7 +72,7 @@ def _place(error: Any, case: Section, above: KeyPath) -> _Problem:
         elif union is None:
             union, branch = path, part
     if isinstance(cause := error.get("ctx", {}).get("error"), SettingError):
-        path = (*path, *cause.key.split("."))
+        path = (*path, *(int(k) if k.isdigit() else k for k in re.findall(r"[^.\[\]]+", cause.key)))
     return _Problem(path, error, union, branch)
 
 

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 from pydantic_core import core_schema
 
 from neko_py.case.expressions import Expression, ExpressionError
@@ -132,6 +132,11 @@ def _formula(value: Any, info: ValidationInfo) -> Expression:
     return expression
 
 
+def only_entry(value: object) -> object:
+    """Neko writes the value of a scalar as an array of one."""
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
 Real = Annotated[float, Field(allow_inf_nan=False)]
 PositiveReal = Annotated[Real, Field(gt=0)]
 NonNegativeReal = Annotated[Real, Field(ge=0)]
@@ -146,3 +151,4 @@ Formula = Annotated[
     PlainValidator(_formula, json_schema_input_type=str | float),
     PlainSerializer(lambda expression: expression.text, return_type=str),
 ]
+OneFormula = Annotated[Formula, BeforeValidator(only_entry)]

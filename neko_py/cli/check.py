@@ -47,10 +47,14 @@ def _check_files(preparation: Preparation) -> str:
     mesh = preparation.mesh()
     check_elements(mesh, order)
     settings.fluid.check_zones(mesh)
-    if preparation.checkpoint(mesh) is None:
-        with preparation.comm.agree():
-            for file in settings.fluid.input_files():
+    for key, _, scalar in settings.enabled_scalars():
+        scalar.check_zones(mesh, key, preparation.hooks)
+    restarts = preparation.checkpoint(mesh) is not None
+    with preparation.comm.agree():
+        for key, option in settings.options():
+            for file in () if restarts and "initial_condition" in key else option.input_files():
                 if not file.is_file():
                     raise InputError(f"{file}: the case reads this file, but it does not exist.")
+            option.check_files()
     elements = mesh.global_count
     return f"{elements:,} elements of order {order}, {elements * (order + 1) ** 3:,} points"

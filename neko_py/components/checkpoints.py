@@ -59,11 +59,13 @@ class Checkpoints:
         return keys.checkpoint_filename if wanted else JOB_LIMIT if interrupted else None
 
     def write(self, stem: str, derived: Mapping[str, Any], values: Mapping[str, Any]) -> Path:
-        """Write the clock, the fluid, the components' fields and further `values`."""
+        """Write the clock, the equations, the components' fields and further `values`."""
         from neko_py.io.checkpoint import write_checkpoint
 
         space, clock = self._run.space, self._run.clock
-        fields, fluid_values = self._run.fluid.state(projection=self._keys.checkpoint_projection)
+        fields, of_equations = self._run.equations.state(
+            projection=self._keys.checkpoint_projection
+        )
         # The CFL number vouches for the velocity alone.
         if space.comm.any(not space.xp.isfinite(fields["p"]).all()):
             raise on_all_ranks(DivergenceError("the pressure is no longer finite"))
@@ -73,7 +75,7 @@ class Checkpoints:
             path,
             space.mesh,
             {name: partial(space.backend.to_host, field) for name, field in fields.items()},
-            {"clock": clock.state(), "fluid": fluid_values, "counters": self._counters, **values},
+            {"clock": clock.state(), **of_equations, "counters": self._counters, **values},
             self._case_json,
         )
         if stem != DOUBTFUL:

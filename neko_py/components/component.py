@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
@@ -15,6 +16,8 @@ from neko_py.components.schedule import Control, Schedule
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
     from neko_py.physics.clock import Clock
+    from neko_py.physics.equations import Equations
+    from neko_py.physics.fields import RunFields
     from neko_py.physics.fluid import Fluid
     from neko_py.sem.space import Space
 
@@ -29,10 +32,14 @@ class RunView:
     """What a component may look at."""
 
     space: Space
-    fluid: Fluid
+    equations: Equations
     clock: Clock
     #: Every field of the run by name, those of the components included.
-    fields: dict[str, Any]
+    fields: RunFields
+
+    @property
+    def fluid(self) -> Fluid:
+        return self.equations.fluid
 
 
 class Component:
@@ -40,6 +47,8 @@ class Component:
 
     #: The fields that `compute` fills, under the names that `fields_made` gave.
     fields: Sequence[Any] = ()
+    #: Further fields that it carries from step to step, which a checkpoint must keep.
+    memory: Mapping[str, Any] = MappingProxyType({})
     #: What `compute` measured, in the order of `columns`.
     row: Sequence[float] = ()
 
@@ -92,6 +101,9 @@ class ComponentSettings(Typed):
         """The names of the fields that it adds to the run."""
         return ()
 
+    def check_order(self, order: int) -> None:
+        """Raise a SettingError if it does not suit this polynomial order."""
+
     def check(self, mesh: Mesh) -> None:
         """Raise an InputError, on all ranks, if the mesh does not suit."""
 
@@ -122,7 +134,7 @@ simulation_components: Registry[ComponentSettings] = Registry(
     "simulation component",
     not_built=(
         *("div", "divergence", "grad", "gradient", "weak_grad", "weak_gradient", "derivative"),
-        *("lambda2", "field_writer", "spectral_error", "probes", "les_model"),
+        *("lambda2", "field_writer", "spectral_error", "probes"),
         *("fluid_stats", "scalar_stats", "user_stats", "fluid_sgs_stats", "scalar_sgs_stats"),
         *("spatial_average", "field_subsampler", "data_streamer", "lagrangian_particles"),
         *("boundary_flux", "wall_shear_stress", "boundary_data_writer", "boundary_operation"),

@@ -75,7 +75,9 @@ class ForceTorque(Component):
         )
         twice_strain = gradient + gradient.transpose(1, 0, 2)
         pressure = self._load(fluid.pressure.ravel()[self._points] * area)
-        viscous = self._load(-fluid.viscosity * (twice_strain * area).sum(axis=1))
+        mu = fluid.viscosity()
+        on_zone = mu.typical if mu.field is None else mu.field.ravel()[self._points]
+        viscous = self._load(-on_zone * (twice_strain * area).sum(axis=1))
         self.row = np.concatenate([pressure + viscous, pressure, viscous]).tolist()
 
     def _load(self, forces: Any) -> np.ndarray:

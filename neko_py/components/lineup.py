@@ -9,7 +9,6 @@ from typing import NamedTuple
 from neko_py.case.settings import SettingError
 from neko_py.components.component import ComponentSettings
 
-FLOW_FIELDS = ("p", "u", "v", "w")
 STEPS_TABLE, BOUNDARY_SERIES = "steps", "bdry"
 
 
@@ -20,11 +19,18 @@ class Entry(NamedTuple):
     table: str | None
     series: str | None
 
+    @property
+    def joins_fluid(self) -> bool:
+        """Whether its fields go into the fluid's files."""
+        return not self.series and self.settings.output_control != "never"
 
-def line_up(components: Sequence[ComponentSettings], fluid_series: str) -> list[Entry]:
+
+def line_up(
+    components: Sequence[ComponentSettings], fluid_series: str, given: Sequence[str]
+) -> list[Entry]:
     """Name and order the components, and refuse clashes of names, fields and files."""
     names = _names(components)
-    fields: list[str] = [*FLOW_FIELDS]
+    fields: list[str] = [*given]
     files = {f"{STEPS_TABLE}.csv", f"{fluid_series}0.f00000", f"{BOUNDARY_SERIES}0.f00000"}
     entries = []
     ranks = [(settings.order is None, settings.order or 0) for settings in components]
@@ -36,7 +42,7 @@ def line_up(components: Sequence[ComponentSettings], fluid_series: str) -> list[
                 raise _problem(index, f'it reads "{field}", but the fields before it are {known}.')
         for field in settings.fields_made():
             if field in fields:
-                raise _problem(index, f'it makes "{field}", which exists. Change computed_field.')
+                raise _problem(index, f'it makes "{field}", which exists. Choose another name.')
             fields.append(field)
         table = (settings.output_filename or _as_file_name(name)) if settings.columns else None
         series = settings.output_filename if settings.fields_made() else None

@@ -14,11 +14,12 @@ from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.folder import OutputFolder
 from neko_py.components.keys import FluidOutputKeys, OutputKeys
-from neko_py.components.lineup import BOUNDARY_SERIES, FLOW_FIELDS, Entry
+from neko_py.components.lineup import BOUNDARY_SERIES, Entry
 from neko_py.components.runtime_statistics import RuntimeStatistics
 from neko_py.components.scheduled import ScheduledComponent
 from neko_py.components.step_log import StepLog
 from neko_py.io.partitions import PartitionFile
+from neko_py.physics.case_physics import FLOW_FIELDS
 
 if TYPE_CHECKING:
     from neko_py.io.checkpoint import Checkpoint
@@ -41,19 +42,19 @@ class Outputs:
         self._keys, self._run, self.folder = keys, run, folder
         schedule = keys.field_schedule(fluid_keys)
         self.components = [ScheduledComponent(entry, run, folder, schedule) for entry in entries]
-        self._derived = {name: f for c in self.components for name, f in c.fields.items()}
+        self._derived = {name: f for c in self.components for name, f in c.stored.items()}
         joining = [name for c in self.components if c.joins_fluid for name in c.fields]
         fluid_series = FieldSeries(
             folder,
             fluid_keys.output_filename,
             run.space,
-            [run.fields[name] for name in (*FLOW_FIELDS, *joining)],
+            [run.fields[name] for name in (*FLOW_FIELDS, *run.equations.scalars, *joining)],
             fluid_keys.output_precision or keys.output_precision,
             fluid_keys.output_mesh_in_all_files,
         )
         own_series = [(c.series, c.output) for c in self.components if c.series]
         self._series = [(fluid_series, schedule), *own_series]
-        self.steps = StepLog(folder, run.clock)
+        self.steps = StepLog(folder, run.clock, list(run.equations.scalars))
         self.checkpoints = Checkpoints(keys, folder, run, case_json)
         self.statistics = RuntimeStatistics(keys.runtime_statistics, run.space.backend, folder)
         self._partitions: PartitionFile | None = None
@@ -69,7 +70,7 @@ class Outputs:
         self._restored, self.checkpoints.origin = checkpoint.values, path
         for component in self.components:
             component.refresh()
-            for name, field in component.fields.items():
+            for name, field in component.stored.items():
                 if DERIVED + name in checkpoint.fields:
                     field[...] = space.backend.to_device(checkpoint.fields[DERIVED + name])
 

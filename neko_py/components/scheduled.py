@@ -23,7 +23,7 @@ class ScheduledComponent:
         self._run, self._first_step = run, settings.first_step
         self._preprocess, self._compute, self.output = settings.schedules(fluid)
         self.fields = dict(zip(settings.fields_made(), self._component.fields, strict=True))
-        run.fields.update(self.fields)
+        run.fields.register(self.fields)
         self.table: Table | None = None
         self.series: FieldSeries | None = None
         if entry.table and self.output != Schedule():
@@ -31,8 +31,11 @@ class ScheduledComponent:
         if entry.series:
             fields, precision = self._component.fields, settings.output_precision
             self.series = FieldSeries(folder, entry.series, run.space, fields, precision)
-        #: Whether its fields go into the fluid's files.
-        self.joins_fluid = not entry.series and settings.output_control != "never"
+        self.joins_fluid = entry.joins_fluid
+        #: What a checkpoint keeps of it.
+        self.stored = self.fields | {
+            f"{entry.name}/{k}": v for k, v in self._component.memory.items()
+        }
         self._row_is_due = self._log_is_due = False
 
     def _is_due(self, schedule: Schedule, first_step: int) -> bool:

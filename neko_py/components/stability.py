@@ -63,8 +63,9 @@ class SpeedLadder:
 class StabilityWatch:
     """Follows the CFL number from step to step."""
 
-    def __init__(self, advects: bool = True) -> None:
-        self._advects = advects
+    def __init__(self, advects: bool = True, allowance: float = 1.0) -> None:
+        """`allowance` is how many times the usual CFL number the scheme can take."""
+        self._advects, self._allowance = advects, allowance
         self._runaway_steps = 0
         self._largest_dt = 0.0
         self._ladder = SpeedLadder()
@@ -88,13 +89,13 @@ class StabilityWatch:
         self._ladder.follow(t, rate_after)
         hidden = self._advects and shrinkage < NOTABLE_SHRINKAGE
         rungs = self._ladder.quickening(RUNAWAY_PACE) if hidden else []
-        too_fast = self._advects and cfl > DOUBTFUL_CFL
+        too_fast = self._advects and cfl > DOUBTFUL_CFL * self._allowance
         suspect = too_fast or shrinkage < DOUBTFUL_SHRINKAGE
         self.in_doubt = len(rungs) > 1 or (suspect and growth > DOUBTFUL_GROWTH)
 
         if t + dt == t or (shrinkage < HOPELESS_SHRINKAGE and growth > 1):
             return f"the time step has shrunk to {dt:.3g}, so that time stands still"
-        runaway = self._advects and cfl > ABSURD_CFL and growth > RUNAWAY_GROWTH
+        runaway = self._advects and cfl > ABSURD_CFL * self._allowance and growth > RUNAWAY_GROWTH
         self._runaway_steps = self._runaway_steps + 1 if runaway else 0
         if self._runaway_steps >= RUNAWAY_STEPS or (runaway and cfl > HOPELESS_CFL):
             return f"the CFL number has run away to {cfl:.3g}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from neko_py.components.folder import OutputFolder
@@ -23,8 +24,11 @@ COLUMNS = (
 
 
 class StepLog:
-    def __init__(self, folder: OutputFolder, clock: Clock) -> None:
-        self.table = Table(folder, f"{STEPS_TABLE}.csv", COLUMNS)
+    def __init__(self, folder: OutputFolder, clock: Clock, scalars: Sequence[str]) -> None:
+        own = [
+            f"scalar_{name}_{figure}" for name in scalars for figure in ("iterations", "residual")
+        ]
+        self.table = Table(folder, f"{STEPS_TABLE}.csv", (*COLUMNS, *own))
         self._clock = clock
         self._speaks = folder.comm.rank == 0
         #: The start of the latest row, by which a restart knows the table of its own run.
@@ -51,6 +55,11 @@ class StepLog:
             f"{time.perf_counter() - self._began:.6f}",
             *(solve.iterations for solve in solves),
             *(f"{solve.final_residual:.3e}" for solve in solves),
+            *(
+                figure
+                for solve in self._report.scalars.values()
+                for figure in (solve.iterations, f"{solve.final_residual:.3e}")
+            ),
         ]
 
     def _announce(self) -> None:
@@ -59,10 +68,11 @@ class StepLog:
         clock, report = self._clock, self._report
         cfl, seconds = self.signature[-1], time.perf_counter() - self._began
         force = "" if report.driving_force is None else f"  force {report.driving_force:.6g}"
+        scalars = "".join(f"{name} {s.iterations:<3d} " for name, s in report.scalars.items())
         line = (
             f"step {clock.tstep:6d}  t {clock.t:<11.6g} dt {clock.dt:<10.4g} CFL {cfl:<6.3f} "
             f"iterations p {report.pressure.iterations:<3d} u {report.velocity.iterations:<3d} "
-            f"{seconds:.3f} s{force}"
+            f"{scalars}{seconds:.3f} s{force}"
         )
         span = clock.end_time - clock.start_time
         fraction = 1.0 if clock.finished else (clock.t - clock.start_time) / span

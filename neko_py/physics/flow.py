@@ -1,9 +1,11 @@
-"""What boundaries, sources and initial conditions may see of the fluid."""
+"""What boundaries, sources and initial conditions may see of the equation that they serve."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from neko_py.backends.operands import Array
 from neko_py.case.expressions import Expression
@@ -12,19 +14,41 @@ from neko_py.physics.clock import Clock
 from neko_py.physics.hooks import FieldSet, UserHooks
 from neko_py.sem.space import Space
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from neko_py.physics.fields import RunFields
+    from neko_py.physics.numerics import NumericsSettings
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    name: str
     space: Space
     clock: Clock
     hooks: UserHooks
+    numerics: NumericsSettings
+    fields: RunFields
+    #: Flags this rank's points in each point zone, on the host.
+    zones: Mapping[str, np.ndarray]
+    output_folder: Path
     velocity: Array
     pressure: Array
+    #: What hooks call the equation, and its path in the case.
+    name: str
+    key: str
+    #: What it is solved for, with a first axis over the components, and their names.
+    unknowns: Array
+    components: tuple[str, ...] = ("u", "v", "w")
+    #: For a scalar, its place among the scalars.
+    index: int = 0
 
-    def field_set(self, **fields: Array) -> FieldSet:
+    def field_set(self, /, **fields: Array) -> FieldSet:
         """Whole fields, as a hook gets them."""
         return FieldSet(fields, lambda: self.space.coordinates, self.space.xp)
+
+    def named(self, values: Array) -> dict[str, Array]:
+        """An array with a row for each component, by the components' names."""
+        return dict(zip(self.components, values, strict=True))
 
     def evaluate(self, expression: Expression, coordinates: Array) -> Any:
         """A formula at some points, at the clock's time."""
@@ -33,7 +57,35 @@ class Flow:
 
 
 class FlowOption(Typed):
-    """A part of the fluid's settings that may call on the user's file."""
+    """A part of an equation's settings, with what it needs from the rest of the case."""
 
     #: The hook that it cannot do without.
     hook: ClassVar[str | None] = None
+
+    def fields_read(self) -> dict[str, str]:
+        """The names of the fields that it needs, by the keys that give them."""
+        return {}
+
+    def zones_read(self) -> dict[str, str]:
+        """The same for point zones."""
+        return {}
+
+    def fields_made(self) -> list[str]:
+        return []
+
+    def input_files(self) -> list[Path]:
+        return []
+
+    def outputs(self, folder: Path) -> list[Path]:
+        """The field files that it writes, given the run's output folder."""
+        return []
+
+    def parts(self) -> Mapping[str, FlowOption]:
+        """The options within it, by their keys."""
+        return {}
+
+    def check_files(self) -> None:
+        """Raise an InputError for a faulty input file, if that takes no mesh."""
+
+    def check_order(self, order: int) -> None:
+        """Raise a SettingError if it does not suit this polynomial order."""

@@ -6,14 +6,17 @@ added in the measure that brings the flow rate Q(u) = integral of u_d / L to its
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 
+from neko_py.backends.operands import Array
 from neko_py.case.settings import Real, Settings
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.flow import Flow
 from neko_py.solvers.solver import LinearSolver
+from neko_py.solvers.system import Operator
 
 
 class FlowRateSettings(Settings):
@@ -47,20 +50,33 @@ class FlowRateForce:
         #: The integral of u_d that is wanted.
         self._target = settings.value * (space.volume if settings.use_averaged_flow else length)
         self._velocity, self._pressure = space.zeros(3), space.zeros()
-        self._solved_for: tuple[float, float] | None = None
+        self._solved_for: Operator | None = None
+        #: Whether the response is solved for in every step, each time from the one before.
+        self._follows = False
+        self._stored_as = [f"{name}_response_{'xyz'[self._axis]}" for name in "uvw"]
         self._response, self._reports = 0.0, settings.log
         self._solve_pressure()
 
-    def adjust(self, viscosity: float, inertia: float) -> float | None:
-        """Correct the flow after a solve with (viscosity A + inertia B); return the force."""
+    def adjust(self, operator: Operator) -> float | None:
+        """Correct the flow after a velocity solve with this operator; return the force."""
         flow, space = self._flow, self._flow.space
-        if (viscosity, inertia) != self._solved_for:
-            self._solved_for = viscosity, inertia
-            self._solve_velocity(viscosity, inertia)
+        if operator.varies or operator != self._solved_for:
+            if not (operator.varies and self._follows):
+                self._velocity.fill(0)
+            self._solved_for, self._follows = None if operator.varies else operator, operator.varies
+            self._solve_velocity(operator)
         force = (self._target - space.integral(flow.velocity[self._axis])) / self._response
         space.backend.combine(flow.velocity, force, self._velocity, 1.0, flow.velocity)
         space.backend.combine(flow.pressure, force, self._pressure, 1.0, flow.pressure)
         return force if self._reports else None
+
+    def state(self) -> dict[str, Array]:
+        return dict(zip(self._stored_as, self._velocity, strict=True)) if self._follows else {}
+
+    def restore(self, fields: Mapping[str, np.ndarray]) -> None:
+        self._follows = self._stored_as[0] in fields
+        for name, target in self.state().items():
+            self._flow.space.backend.upload(target, fields[name])
 
     def _solve_pressure(self) -> None:
         """lap p0 = div e_d."""
@@ -69,7 +85,7 @@ class FlowRateForce:
             force.fill(0)
             force[self._axis].fill(1)
             space.backend.divergence(rhs, force, space.metrics)
-            self._pressure_solver.solve(self._pressure, rhs, 1.0, 0.0)
+            self._pressure_solver.solve(self._pressure, rhs, Operator(1.0, 0.0))
             space.backend.gradient(force, self._pressure, space.metrics)
             held_back = space.comm.sum(float(force[self._axis].sum())) / space.volume
         if held_back > 0.999:
@@ -81,12 +97,11 @@ class FlowRateForce:
                 )
             )
 
-    def _solve_velocity(self, viscosity: float, inertia: float) -> None:
-        """(viscosity A + inertia B) u0 = B (e_d - grad p0)."""
+    def _solve_velocity(self, operator: Operator) -> None:
+        """The operator times u0 = B (e_d - grad p0)."""
         space = self._flow.space
         with space.borrow(self._velocity) as rhs:
             space.backend.gradient(rhs, self._pressure, space.metrics, -1.0)
             space.backend.combine(rhs[self._axis], 1.0, rhs[self._axis], 1.0, space.mass)
-            self._velocity.fill(0)
-            self._velocity_solver.solve(self._velocity, rhs, viscosity, inertia)
+            self._velocity_solver.solve(self._velocity, rhs, operator)
         self._response = space.integral(self._velocity[self._axis])

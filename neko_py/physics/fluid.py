@@ -5,6 +5,7 @@ Karniadakis, Israeli and Orszag, J. Comput. Phys. 97 (1991), with b0 for their g
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,24 +13,20 @@ from typing import Any
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.boundaries.boundaries import Boundaries
 from neko_py.physics.cfl import CflRate
-from neko_py.physics.clock import Clock
+from neko_py.physics.equation import LEAST_REDUCTION, Equation, State
 from neko_py.physics.flow import Flow
 from neko_py.physics.flow_rate import FlowRateForce
-from neko_py.physics.hooks import UserHooks
-from neko_py.physics.material import Material
-from neko_py.physics.settings import FluidSettings, NumericsSettings
-from neko_py.physics.sources.source import Forcing
-from neko_py.physics.time_scheme import coefficients
-from neko_py.sem.space import Space
+from neko_py.physics.material import Property
+from neko_py.physics.settings import FluidSettings
 from neko_py.solvers.convergence import SolveResult
 from neko_py.solvers.solver import LinearSolver
+from neko_py.solvers.system import Operator
 
-#: The velocity solve starts from the extrapolated velocity, which magnifies what earlier solves
-#: left undone up to seven times. Cutting the residual by more keeps that from building up.
-VELOCITY_REDUCTION = 0.1
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -38,165 +35,149 @@ class StepReport:
     velocity: SolveResult = field(default_factory=SolveResult)
     #: The force a unit volume that holds the flow rate, if there is one to report.
     driving_force: float | None = None
+    scalars: dict[str, SolveResult] = field(default_factory=dict)
 
 
-class Fluid:
-    def __init__(
-        self,
-        space: Space,
-        settings: FluidSettings,
-        numerics: NumericsSettings,
-        clock: Clock,
-        hooks: UserHooks,
-    ) -> None:
-        self.space, self.settings, self._clock = space, settings, clock
-        self.velocity, self.pressure = space.zeros(3), space.zeros()
-        self._flow = flow = Flow(settings.name, space, clock, hooks, self.velocity, self.pressure)
-        self._forcing = Forcing(flow, settings.source_terms)
-        self.boundaries = Boundaries(flow, settings.check_zones(space.mesh), self._forcing.axes)
+@Pointwise
+def _with_viscous_force(
+    explicit: Array, curl_curl: Array, gradient: Array, mu_slope: Array, mu: Array, rho: float
+) -> Array:
+    """div(2 mu S) = 2 S grad mu - mu curl curl u. `curl_curl` and `mu_slope` come times B."""
+    return explicit + ((gradient + gradient.T) @ mu_slope - mu * curl_curl) / rho
+
+
+class Fluid(Equation):
+    def __init__(self, flow: Flow, settings: FluidSettings) -> None:
+        super().__init__(flow, settings, ("u", "v", "w"), "")
+        space, self.settings = flow.space, settings
+        self.velocity, self.pressure = flow.velocity, flow.pressure
+        assigned = settings.check_zones(space.mesh)
+        self.boundaries = fixed = Boundaries(flow, assigned, self.forcing, self.material)
         self.cfl_rate = CflRate(space, self.velocity)
         self.fastest_point = self.cfl_rate.fastest_point
-        self._material = Material(flow, settings.rho or 1.0, settings.viscosity)
+        self._full_stress = bool(settings.full_stress_formulation or settings.nut_field)
+        self._reasons_logged: set[str] = set()
 
-        self._timed = space.comm.stopwatch
-        self._time_order = numerics.time_order
-        #: The velocities and the explicit terms N of the steps before, newest first.
-        self._old_velocities = [space.zeros(3), space.zeros(3)]
-        self._old_terms = [space.zeros(3), space.zeros(3)]
-        self._history_length = 0
-        self._advection = space.metrics if settings.advection else None
-        if settings.advection and numerics.dealias:
-            self._advection = space.geometry.dealiasing(space.backend, numerics.fine_points)
-
-        strict, fixed = settings.strict_convergence, self.boundaries
-        self._solvers = self._pressure_solver, self._velocity_solver = (
-            LinearSolver(
-                "pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict
-            ),
-            LinearSolver(
-                "velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict
-            ),
+        strict = settings.strict_convergence
+        self._pressure_solver = LinearSolver(
+            "pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict
         )
+        self._velocity_solver = LinearSolver(
+            "velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict,
+            fixed.frames.free if fixed.frames else None,
+        )  # fmt: skip
+        solvers = self._pressure_solver, self._velocity_solver
+        self._solvers = {f"{solver.name}_projection": solver for solver in solvers}
         self._fixed_facets = [fixed.pressure.fingerprint(), fixed.velocity.fingerprint()]
         rate = settings.flow_rate_force
-        self._flow_rate = FlowRateForce(rate, flow, *self._solvers) if rate else None
+        self._flow_rate = FlowRateForce(rate, flow, *solvers) if rate else None
 
     @property
     def density(self) -> float:
-        return self._material.density
+        return self.material.inertia.typical
 
-    @property
-    def viscosity(self) -> float:
-        return self._material.viscosity
+    def viscosity(self) -> Property:
+        """The dynamic viscosity, with that of the eddies."""
+        return self.material.total_diffusion()
 
-    def step(self) -> StepReport:
+    def step(self, cfl: float) -> StepReport:
         """Advance to the clock's time."""
-        report, space, timed = StepReport(), self.space, self._timed
-        if self.settings.freeze:
+        report, space, timed, clock = StepReport(), self.space, self._timed, self.flow.clock
+        if self._frozen:
             return report
         with timed("Sources_and_boundaries"):
-            self._forcing.update()
+            self.forcing.update()
+            self.material.update()
             self.boundaries.update()
-            self._material.update()
-        rho, mu, u, p = self.density, self.viscosity, self.velocity, self.pressure
-        dt, steps = self._clock.dt, self._clock.steps_at_this_dt
-        b0, b, a = coefficients(self._time_order, self._clock.dtlag[: self._history_length + 1])
+            rho, mu = self.density, self.viscosity()
+        u, p, dt, steps = self.velocity, self.pressure, clock.dt, clock.steps_at_this_dt
 
         with space.borrow(u) as explicit, space.borrow(p) as rhs:
-            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - u . grad u
+            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - u . grad u + wall models
             with timed("Explicit_terms"):
-                self._extrapolate(explicit, a, [weight / dt for weight in b])
+                b0, _, a = self.history.advance(explicit, self.forcing, cfl, self.history.by_age(1))
+                for integration, traction in self.boundaries.modelled_tractions:
+                    self.history.add_term(explicit, a[0], integration, traction)
 
-            # 2. div (grad p / rho) = div F, with F = R - (mu / rho) curl curl u*
+            # 2. div (grad p / rho) = div F, with F = R + div(2 mu S(u*)) / rho
             with timed("Pressure_residual"):
-                self._pressure_source(rhs, explicit, mu / rho, b0 / dt)
+                self._pressure_source(rhs, explicit, mu, b0 / dt)
             with timed("Pressure_equation"):
-                report.pressure = self._pressure_solver.solve(p, rhs, 1 / rho, 0.0, steps)
+                report.pressure = self._pressure_solver.solve(p, rhs, Operator(1 / rho, 0.0), steps)
 
-            # 3. (rho b0 / dt - mu lap) u = rho R - grad p
+            # 3. rho b0 u / dt - div(mu grad u) = rho R - grad p, or with 2 S(u) for grad u
+            viscous = Operator(mu.typical, rho * b0 / dt, mu.field, stress=self._needs_stress(mu))
             with timed("Velocity_residual"):
                 space.backend.gradient(
                     explicit, p, space.metrics, -1.0, base=explicit, base_scale=rho
                 )
+                self.boundaries.add_given_tractions(explicit)
             with timed("Velocity_equation"):
                 report.velocity = self._velocity_solver.solve(
-                    u, explicit, mu, rho * b0 / dt, steps, VELOCITY_REDUCTION
+                    u, explicit, viscous, steps, LEAST_REDUCTION
                 )
 
         if self._flow_rate:
             with timed("Flow_rate"):
-                report.driving_force = self._flow_rate.adjust(mu, rho * b0 / dt)
+                report.driving_force = self._flow_rate.adjust(viscous)
         return report
 
-    def _extrapolate(self, explicit: Array, a: tuple[float, ...], b: list[float]) -> None:
-        """Fill `explicit` with B R, make the velocity u* = sum_j a_j u^{n-j}, and keep the past."""
-        self.space.backend.explicit_terms(
-            explicit, [self.velocity, *self._old_velocities], self._old_terms, self._forcing.field,
-            self._forcing.uniform.tolist(), self.space.metrics, self._advection, a, b,
-        )  # fmt: skip
-        self._old_velocities.reverse()
-        self._old_terms.reverse()
-        self._history_length = min(self._history_length + 1, 2)
-
-    def _pressure_source(self, rhs: Array, explicit: Array, nu: float, rate: float) -> None:
+    def _pressure_source(self, rhs: Array, explicit: Array, mu: Property, rate: float) -> None:
         """The weak form of -div F, with the new boundary values, which u and p take on here."""
         space, backend, metrics = self.space, self.space.backend, self.space.metrics
         with space.borrow(explicit) as force:
             backend.curl(force, self.velocity, metrics)
             space.assemble(force)
-            backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
+            if mu.field is None:
+                nu = mu.typical / self.density
+                backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
+            else:
+                backend.curl(force, force, metrics, weight=space.inverse_mass)
+                self._add_varying_viscosity(force, explicit, mu.field)
             space.assemble(force)
             backend.divergence(rhs, force, metrics, space.inverse_mass)
             self.boundaries.impose()
             self.boundaries.subtract_fluxes(rhs, force, rate)
 
+    def _add_varying_viscosity(self, curl_curl: Array, explicit: Array, mu: Array) -> None:
+        space, u = self.space, self.velocity
+        with space.borrow(u, rows=3) as gradient, space.borrow(u) as mu_slope:
+            for component, slopes in zip(u, gradient, strict=True):
+                space.gradient(component, slopes)
+            space.backend.gradient(mu_slope, mu, space.metrics)
+            terms = explicit, curl_curl, gradient, mu_slope, mu, self.density
+            space.backend.pointwise(_with_viscous_force, curl_curl, *terms)
+
+    def _needs_stress(self, mu: Property) -> bool:
+        """The Laplacian is the viscous force only for uniform mu, and is free of shear only on
+        a plane.
+        """
+        if self._full_stress:
+            return True
+        allowed = self.settings.full_stress_formulation is None
+        if mu.field is not None and not allowed:
+            message = "it is false, but mu varies in space. Remove the key, or set it to true."
+            raise on_all_ranks(InputError(f"fluid.full_stress_formulation: {message}"))
+        if mu.field is None and not (allowed and self.boundaries.slips_along_a_curve):
+            return False
+        reason = "a slip boundary is curved" if mu.field is None else "mu varies in space"
+        if reason not in self._reasons_logged:
+            self._reasons_logged.add(reason)
+            log.info(f"Using the full stress formulation, since {reason}.")
+        return True
+
     def set_initial_condition(self) -> None:
-        space, condition = self.space, self.settings.initial_condition
-        condition.apply(self._flow)
-        fields = self.velocity, self.pressure
-        if space.comm.any(not all(bool(space.xp.isfinite(values).all()) for values in fields)):
-            message = (
-                f'fluid.initial_condition: "{condition.type}" gives a value that is not finite'
-            )
-            raise on_all_ranks(InputError(f"{message}, in {self.fastest_point()}."))
-        for values in fields:
-            space.average(values)
-        self.boundaries.start()
-        self._material.update()
+        condition = self.settings.initial_condition
+        condition.apply(self.flow)
+        self._start_from(condition.type, self.velocity, self.pressure)
 
-    def _fields(self) -> dict[str, Array]:
-        vectors = {"": self.velocity}
-        for age in range(self._history_length):
-            vectors[f"_lag{age + 1}"] = self._old_velocities[age]
-            vectors[f"_term{age + 1}"] = self._old_terms[age]
-        named = {
-            name + key: vector[c] for key, vector in vectors.items() for c, name in enumerate("uvw")
-        }
-        return named | {"p": self.pressure}
-
-    def state(self, projection: bool = True) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The fields and the plain values that an exact restart needs."""
-        fields = self._fields() | self.boundaries.state()
-        values: dict[str, Any] = {"history_length": self._history_length}
-        values["material"] = [self.density, self.viscosity]
-        values["fixed_facets"] = self._fixed_facets
-        for solver in self._solvers:
-            if projection and solver.projection:
-                key = f"{solver.name}_projection"
-                solutions, values[key] = solver.projection.state(key)
-                fields |= solutions
+    def state(self, projection: bool = True) -> State:
+        fields, values = super().state(projection)
+        fields |= {"p": self.pressure} | (self._flow_rate.state() if self._flow_rate else {})
         return fields, values
 
     def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
-        # A frozen flow lets the clock run on, so its history would no longer fit the steps.
-        self._history_length = 0 if self.settings.freeze else values["history_length"]
-        for name, target in self._fields().items():
-            self.space.backend.upload(target, fields[name])
-        # Solutions under other conditions would move the values that are fixed now.
-        same_conditions = values.get("fixed_facets") == self._fixed_facets
-        for solver in self._solvers if same_conditions else ():
-            if solver.projection and (key := f"{solver.name}_projection") in values:
-                solver.projection.restore(key, fields, values[key])
-        self.boundaries.restore(fields)
-        self._material.restore(values["material"])
-        self._material.update()
+        self.space.backend.upload(self.pressure, fields["p"])
+        super().restore(fields, values)
+        if self._flow_rate and values.get("fixed_facets") == self._fixed_facets:
+            self._flow_rate.restore(fields)

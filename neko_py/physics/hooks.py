@@ -28,6 +28,7 @@ SIGNATURES = {
     "preprocess": ("time",),
     "source_term": ("name", "rhs", "time"),
     "dirichlet_conditions": ("fields", "bc", "time"),
+    "neumann_conditions": ("fields", "bc", "time"),
     "material_properties": ("name", "properties", "time"),
     "compute": ("time",),
     "finalize": ("time",),
@@ -52,7 +53,10 @@ OLD_NAMES = {
 }
 
 #: The hooks whose results go into an argument.
-_FILLING = ("initial_conditions", "source_term", "dirichlet_conditions", "material_properties")
+_FILLING = (
+    *("initial_conditions", "source_term", "dirichlet_conditions", "neumann_conditions"),
+    "material_properties",
+)
 
 _module_numbers = itertools.count()
 

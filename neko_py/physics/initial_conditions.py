@@ -1,21 +1,19 @@
-"""The velocity and pressure that a fresh run starts from."""
+"""The fields that a fresh run starts from."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from pathlib import Path
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
-from neko_py.case.settings import Formula, InputPath, Registry, Vector3
-from neko_py.errors import InputError, on_all_ranks
-from neko_py.io import fld_series
-from neko_py.io.fld import read_fld
+from neko_py.case.expressions import Expression
+from neko_py.case.settings import Formula, OneFormula, Real, Registry, Vector3
 from neko_py.physics.blasius import BlasiusLayer
 from neko_py.physics.flow import Flow, FlowOption
-from neko_py.sem.basis import resample
+from neko_py.physics.snapshots import SnapshotKeys
 
 
 class InitialCondition(FlowOption):
@@ -23,11 +21,19 @@ class InitialCondition(FlowOption):
     def apply(self, flow: Flow) -> None:
         """Fill the fields, which hold zeros. They are made continuous afterwards."""
 
-    def input_files(self) -> list[Path]:
-        return []
+
+initial_conditions: Registry[InitialCondition] = Registry("initial condition")
+scalar_initial_conditions: Registry[InitialCondition] = Registry("initial condition of a scalar")
 
 
-initial_conditions: Registry[InitialCondition] = Registry("initial condition", ["point_zone"])
+def _fill(flow: Flow, values: Sequence[Any]) -> None:
+    for component, value in zip(flow.unknowns, values, strict=True):
+        flow.space.backend.upload(component, np.broadcast_to(value, flow.space.shape))
+
+
+def _evaluate(flow: Flow, formulas: Sequence[Expression]) -> None:
+    x, y, z = flow.space.geometry.coordinates
+    _fill(flow, [f.evaluate(np, x, y, z, flow.clock.t, flow.clock.dt) for f in formulas])
 
 
 @initial_conditions.register("uniform")
@@ -38,8 +44,18 @@ class Uniform(InitialCondition):
     """The velocity."""
 
     def apply(self, flow: Flow) -> None:
-        for component, value in zip(flow.velocity, self.value, strict=True):
-            component.fill(value)
+        _fill(flow, self.value)
+
+
+@scalar_initial_conditions.register("uniform")
+class UniformScalar(InitialCondition):
+    """The same value everywhere."""
+
+    value: Real
+    """The value."""
+
+    def apply(self, flow: Flow) -> None:
+        _fill(flow, [self.value])
 
 
 @initial_conditions.register("blasius")
@@ -58,73 +74,84 @@ class FromExpressions(InitialCondition):
     """u, v and w in terms of x, y, z, t and the constants."""
 
     def apply(self, flow: Flow) -> None:
-        space, clock = flow.space, flow.clock
-        x, y, z = space.geometry.coordinates
-        for component, formula in zip(flow.velocity, self.value, strict=True):
-            values = formula.evaluate(np, x, y, z, clock.t, clock.dt)
-            space.backend.upload(component, np.broadcast_to(values, space.shape))
+        _evaluate(flow, self.value)
+
+
+@scalar_initial_conditions.register("expression")
+class ScalarFromExpression(InitialCondition):
+    """A formula."""
+
+    value: OneFormula
+    """The scalar in terms of x, y, z, t and the constants."""
+
+    def apply(self, flow: Flow) -> None:
+        _evaluate(flow, [self.value])
+
+
+class InZone(InitialCondition):
+    zone_name: str = Field(validation_alias=AliasChoices("zone_name", "name"))
+    """One of the case's `point_zones`."""
+    base_value: Any
+    zone_value: Any
+
+    def zones_read(self) -> dict[str, str]:
+        return {"zone_name": self.zone_name}
+
+    def apply(self, flow: Flow) -> None:
+        pairs = zip(np.ravel(self.zone_value), np.ravel(self.base_value), strict=True)
+        _fill(flow, [np.where(flow.zones[self.zone_name], *pair) for pair in pairs])
+
+
+@initial_conditions.register("point_zone")
+class VelocityInZone(InZone):
+    """One velocity in a point zone, and another elsewhere."""
+
+    base_value: Vector3
+    """The velocity outside the zone."""
+    zone_value: Vector3
+    """The velocity inside."""
+
+
+@scalar_initial_conditions.register("point_zone")
+class ScalarInZone(InZone):
+    """One value in a point zone, and another elsewhere."""
+
+    base_value: Real
+    """The value outside the zone."""
+    zone_value: Real
+    """The value inside."""
 
 
 @initial_conditions.register("user")
+@scalar_initial_conditions.register("user")
 class FromHook(InitialCondition):
     """Set by the hook `initial_conditions`."""
 
     hook: ClassVar[str] = "initial_conditions"
 
     def apply(self, flow: Flow) -> None:
-        u, v, w = flow.velocity
-        flow.hooks.call(self.hook, flow.name, flow.field_set(u=u, v=v, w=w, p=flow.pressure))
+        fields = flow.named(flow.unknowns)
+        if flow.unknowns is flow.velocity:
+            fields["p"] = flow.pressure
+        flow.hooks.call(self.hook, flow.name, flow.field_set(**fields))
 
 
 @initial_conditions.register("field")
-class FromFile(InitialCondition):
+class FromFile(SnapshotKeys, InitialCondition):
     """A field file on the same mesh, of any polynomial order."""
 
-    not_built: ClassVar[dict[str, object]] = {
-        "interpolate": False,
-        "mesh_file_name": None,
-        "previous_mesh": None,
-    }
+    def apply(self, flow: Flow) -> None:
+        snapshot = self.read(flow.space)
+        _fill(flow, [snapshot.require(name, "velocity to start from") for name in "uvw"])
+        if "p" in snapshot.fields:
+            flow.space.backend.upload(flow.pressure, snapshot.require("p", "pressure"))
 
-    file_name: InputPath
-    """A snapshot such as `field0.f00003`, or the `.nek5000` file of a series."""
-    sample_index: int = Field(-1, ge=-1)
-    """The snapshot of a series; -1 is the last."""
 
-    def input_files(self) -> list[Path]:
-        try:
-            return [self.file_name, fld_series.resolve(self.file_name, self.sample_index)]
-        except InputError:  # reported when the file is read
-            return [self.file_name]
+@scalar_initial_conditions.register("field")
+class ScalarFromFile(SnapshotKeys, InitialCondition):
+    """A field file on the same mesh. The first scalar is its temperature, the second its S01."""
 
     def apply(self, flow: Flow) -> None:
-        space = flow.space
-        with space.comm.agree():
-            path = fld_series.resolve(self.file_name, self.sample_index)
-        blocks = read_fld(path, space.mesh).blocks
-        if "U" not in blocks:
-            raise on_all_ranks(
-                InputError(f"Field file {path}: it holds no velocity to start from.")
-            )
-        if "X" in blocks:
-            self._check_same_mesh(flow, blocks["X"], path)
-        space.backend.upload(flow.velocity, resample(blocks["U"], space.n))
-        if "P" in blocks:
-            space.backend.upload(flow.pressure, resample(blocks["P"], space.n))
-
-    @staticmethod
-    def _check_same_mesh(flow: Flow, coordinates: np.ndarray, path: Path) -> None:
-        """Compare the vertices, which every order has."""
-        mesh, ours = flow.space.mesh, resample(flow.space.geometry.coordinates, 2)
-        # The third direction is left out for a flat file, which has no z of its own.
-        gaps = np.abs(resample(coordinates, 2) - ours)[: 3 if coordinates[2].any() else 2]
-        allowed = 1e-2 * np.ptp(ours, axis=(2, 3, 4)).max(axis=0) + 1e-6 * np.abs(ours).max(
-            axis=(0, 2, 3, 4)
-        )
-        misplaced = gaps.max(axis=(0, 2, 3, 4)) > allowed
-        with mesh.comm.agree():
-            if misplaced.any():
-                raise InputError(
-                    f"Field file {path}: it was written on another mesh, in which "
-                    f"{mesh.describe(int(misplaced.argmax()))} lies elsewhere."
-                )
+        slot = f"s{flow.index:02d}" if flow.index else "t"
+        what = f'field {slot.upper()} for the scalar "{flow.name}" to start from'
+        _fill(flow, [self.read(flow.space).require(slot, what)])

@@ -1,33 +1,56 @@
-"""Density and viscosity, from the case or from the hook `material_properties`."""
+"""An equation's two properties, from the case, the hook `material_properties` and an eddy field."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.flow import Flow
 
 HOOK = "material_properties"
 
+_with_eddies = Pointwise(lambda own, inertia, factor, eddy: own + factor * inertia * eddy)
+
+
+class Property(NamedTuple):
+    #: The value or, where there is a field, a typical one.
+    typical: float
+    field: Array = None
+
+    @property
+    def values(self) -> Array:
+        return self.typical if self.field is None else self.field
+
 
 class Material:
-    """Both properties are uniform in space. With the hook they may change in time."""
+    """`given` holds (rho, mu) or (cp, lambda) by name, with None for what the case leaves out."""
 
-    def __init__(self, flow: Flow, density: float, viscosity: float | None) -> None:
-        self._flow = flow
-        self.density, self.viscosity = density, viscosity or math.nan
+    def __init__(self, flow: Flow, given: Mapping[str, float | None], eddy_field: str) -> None:
+        self._flow, self._eddy_field = flow, eddy_field
+        self.inertia, self.diffusion = (Property(value or math.nan) for value in given.values())
         self._fields = None
         if flow.hooks.has(HOOK):
-            self._fields = flow.field_set(rho=flow.space.zeros(), mu=flow.space.zeros())
-            self.restore([self.density, self.viscosity])
+            self._fields = flow.field_set(**{name: flow.space.zeros() for name in given})
+            self._fill([self.inertia.typical, self.diffusion.typical])
+            flow.fields.register({f"{flow.name}_{name}": self._fields[name] for name in given})
+        self._total = flow.space.zeros() if eddy_field else None
+        if eddy_field:
+            flow.fields.register({f"{flow.name}_{list(given)[1]}_tot": self._total})
 
-    def restore(self, values: list[float]) -> None:
-        """Give the hook the values that it left, since it may set them just once."""
-        if self._fields is not None:
-            for field, value in zip(self._fields.values(), values, strict=True):
-                field.fill(value)
+    def total_diffusion(self, factor: float = 1.0) -> Property:
+        """With `factor` times the inertia times the eddy field, as that stands now."""
+        if self._total is None:
+            return self.diffusion
+        terms = self.diffusion.values, self.inertia.values, factor
+        eddy = self._flow.fields[self._eddy_field]
+        self._flow.space.backend.pointwise(_with_eddies, self._total, *terms, eddy)
+        return Property(self.diffusion.typical, self._total)
 
     def update(self) -> None:
         flow, fields = self._flow, self._fields
@@ -37,20 +60,39 @@ class Material:
         extremes = np.full((2, 2), -np.inf)
         if flow.space.size:
             xp = flow.space.xp
-            on_device = xp.stack(
-                [xp.stack([-field.min(), field.max()]) for field in fields.values()]
-            )
-            extremes = flow.space.backend.to_host(on_device)
+            pairs = [xp.stack([-field.min(), field.max()]) for field in fields.values()]
+            extremes = flow.space.backend.to_host(xp.stack(pairs))
         extremes = flow.space.comm.max(extremes) * [-1, 1]
-        for name, (least, most) in zip(fields, extremes, strict=True):
-            if not 0 < least <= most < math.inf:
-                problem = f"must set {name} to a positive number everywhere, not {least:g}."
-            elif most - least > 1e-12 * most:
-                problem = (
-                    f"gives {name} from {least:g} to {most:g}. neko_py does not have properties "
-                    "that vary in space yet."
-                )
-            else:
-                continue
-            raise on_all_ranks(InputError(f"{flow.hooks.origin}: {HOOK} {problem}"))
-        self.density, self.viscosity = extremes[:, 1].tolist()
+        self.inertia, self.diffusion = (
+            self._checked(name, *pair) for name, pair in zip(fields, extremes.tolist(), strict=True)
+        )
+
+    def _checked(self, name: str, least: float, most: float) -> Property:
+        assert self._fields is not None
+        if not 0 < least <= most < math.inf:
+            bad = most if least > 0 else least
+            problem = f"must set {name} of {self._flow.name} to a positive number, not {bad:g}."
+        elif most - least <= 1e-12 * most:
+            return Property(most)
+        elif name == "rho":
+            problem = f"gives rho from {least:g} to {most:g}, but the density must be uniform."
+        else:
+            # Rounded, so that preconditioners need not follow every small change.
+            return Property(2.0 ** round(math.log2(least * most) / 2), self._fields[name])
+        raise on_all_ranks(InputError(f"{self._flow.hooks.origin}: {HOOK} {problem}"))
+
+    def _fill(self, values: list[float]) -> None:
+        for field, value in zip((self._fields or {}).values(), values, strict=False):
+            field.fill(value)
+
+    def state(self, prefix: str) -> tuple[dict[str, Array], list[float]]:
+        pairs = zip(self._fields or (), (self.inertia, self.diffusion), strict=False)
+        fields = {prefix + name: part.field for name, part in pairs if part.field is not None}
+        return fields, [self.inertia.typical, self.diffusion.typical]
+
+    def restore(self, prefix: str, fields: Mapping[str, np.ndarray], values: list[float]) -> None:
+        """Give the hook the values that it left, since it may set them just once."""
+        self._fill(values)
+        for name, field in (self._fields or {}).items():
+            if prefix + name in fields:
+                self._flow.space.backend.upload(field, fields[prefix + name])

@@ -33,3 +33,9 @@ def _extrapolation(ages: Sequence[float]) -> list[float]:
     """The Lagrange polynomials through the ages, at age 0; zeros make up three."""
     weights = [math.prod(other / (other - age) for other in ages if other != age) for age in ages]
     return [*weights, 0.0, 0.0][:3]
+
+
+def damping_limit(order: int) -> float:
+    """The largest K dt at which du/dt = -K u is stable: there u just changes its sign."""
+    b0, b, a = coefficients(order, [1.0] * 3)
+    return (b0 + b[0] - b[1] + b[2]) / (a[0] - a[1] + a[2])

@@ -37,7 +37,7 @@ class Space:
         #: 1 at one copy of each node, so that inner products count each node once.
         self.owner = backend.to_device(self.sharing.owner())
         self.global_nodes = int(self.comm.sum(int(self.sharing.owner().sum())))
-        mass = self._host_mass()
+        mass = self.host_mass()
         self.volume = float(self.comm.sum(mass.sum()))
         #: The inverse of the assembled mass matrix.
         self.inverse_mass = backend.to_device(mass)
@@ -46,6 +46,7 @@ class Space:
         self.workspace = Workspace(backend)
         self.borrow = self.workspace.borrow
         self._sum = backend.zeros(1)
+        self._fine_grids: dict[int, ElementFactors] = {}
 
     def zeros(self, components: int = 0, dtype: DTypeLike = np.float64) -> Array:
         return self.backend.zeros((components, *self.shape) if components else self.shape, dtype)
@@ -53,7 +54,7 @@ class Space:
     def host_coordinates(self) -> np.ndarray:
         return self.geometry.coordinates.copy()
 
-    def _host_mass(self) -> np.ndarray:
+    def host_mass(self) -> np.ndarray:
         return self.geometry.field(lambda _, jacobian: jacobian, self.n) * basis.cube_weights(
             self.n
         )
@@ -65,7 +66,7 @@ class Space:
     @cached_property
     def mass(self) -> Array:
         """The mass matrix of single elements."""
-        return self.backend.to_device(self._host_mass())
+        return self.backend.to_device(self.host_mass())
 
     @cached_property
     def stiffness(self) -> ElementFactors:
@@ -74,6 +75,21 @@ class Space:
     @cached_property
     def metrics(self) -> ElementFactors:
         return self.geometry.metrics(self.backend)
+
+    @cached_property
+    def _mean_weight(self) -> Array:
+        copies = self.sharing.multiplicity().reshape(self.shape)
+        return self.backend.to_device(1 / (copies * self.host_mass()))
+
+    @cached_property
+    def _inverse_element_mass(self) -> Array:
+        return self.backend.to_device(1 / self.host_mass())
+
+    def dealiasing(self, m: int) -> ElementFactors:
+        """The factors on m Gauss points a side."""
+        if m not in self._fine_grids:
+            self._fine_grids[m] = self.geometry.dealiasing(self.backend, m)
+        return self._fine_grids[m]
 
     def surface(self, facets: np.ndarray) -> Surface:
         """The facets that an (E, 6) array of flags chooses."""
@@ -88,12 +104,17 @@ class Space:
         self.backend.dots(self._sum, self.mass[None], 1, self.xp.ascontiguousarray(field))
         return float(self.backend.total(self._sum)[0])
 
-    def gradient(self, field: Array) -> Array:
+    def gradient(self, field: Array, out: Array = None) -> Array:
         """The gradient within each element."""
-        out = self.zeros(3)
-        self.backend.gradient(out, self.xp.ascontiguousarray(field), self.metrics)
-        out /= self.mass
+        out = self.zeros(3) if out is None else out
+        field = self.xp.ascontiguousarray(field)
+        self.backend.gradient(out, field, self.metrics, weight=self._inverse_element_mass)
         return out
+
+    def mean_gradient(self, field: Array, out: Array) -> None:
+        """The gradient, made continuous by the plain mean over the copies of each node."""
+        self.backend.gradient(out, field, self.metrics, weight=self._mean_weight)
+        self.assemble(out)
 
     def curl(self, vector: Array, out: Array = None) -> Array:
         """The curl, made continuous by a mass-weighted mean."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from neko_py.backends import Backend
-from neko_py.backends.operands import Array
+from neko_py.backends.operands import Array, SparseMatrix
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, cofactors, tangents
 from neko_py.sem.numbering import facet_points
@@ -21,6 +21,7 @@ class Surface:
 
     def __init__(self, backend: Backend, geometry: Geometry, facets: np.ndarray) -> None:
         self._backend, n = backend, geometry.n
+        self._field_size = geometry.count * n**3
         self.elements, self.facets = np.nonzero(facets)
         points = facet_points(n)[self.facets]
         #: (M,): where each point is in a flattened field.
@@ -38,6 +39,20 @@ class Surface:
         self.host_normal = (normal / stretch).reshape(3, -1)
         #: (M,): the quadrature weights.
         self.host_area = (stretch * np.outer(weights, weights).ravel()).ravel()
+
+    def places(self, components: int) -> np.ndarray:
+        """Where the (components, M) values are in a flattened field of so many components."""
+        return (self._field_size * np.arange(components)[:, None] + self.host_indices).ravel()
+
+    def integration(self, components: int) -> SparseMatrix:
+        """Maps (components, M) values to their integrals against each basis function."""
+        places = self.places(components)
+        order = np.argsort(places, kind="stable")
+        rows, starts = np.unique(places[order], return_index=True)
+        indices = rows, np.append(starts, len(places)), order
+        rows, starts, columns = (self._backend.to_device(array, np.int32) for array in indices)
+        areas = np.tile(self.host_area, components)[order]
+        return SparseMatrix(rows, starts, columns, self._backend.to_device(areas))
 
     @cached_property
     def indices(self) -> Array:

@@ -20,10 +20,11 @@ class Workspace:
         self._spare: dict[Any, list[Array]] = defaultdict(list)
 
     @contextmanager
-    def borrow(self, like: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
-        """An array of the shape of `like`, which may hold anything."""
-        spare = self._spare[like.shape, np.dtype(dtype)]
-        array = spare.pop() if spare else self._backend.zeros(like.shape, dtype)
+    def borrow(self, like: Array, dtype: DTypeLike = np.float64, rows: int = 0) -> Iterator[Array]:
+        """An array of the shape of `like`, or so many `rows` of that. It may hold anything."""
+        shape = (rows, *like.shape) if rows else like.shape
+        spare = self._spare[shape, np.dtype(dtype)]
+        array = spare.pop() if spare else self._backend.zeros(shape, dtype)
         try:
             yield array
         finally:

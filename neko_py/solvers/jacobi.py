@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
@@ -55,15 +56,23 @@ class InverseDiagonal(Scaling):
         super().__init__(system)
         self._system, space = system, system.space
         self._stiffness = space.backend.to_device(stiffness_diagonal(space.geometry, space.n))
-        space.assemble(self._stiffness)
+        self._mass = space.backend.to_device(space.host_mass(), np.float32)
         self.diagonal = space.zeros(dtype=np.float32)
 
     def update(self) -> None:
-        system, space = self._system, self._system.space
+        space, (h1, h2, h1_field, h2_field, stress) = self._system.space, self._system.operator
+        diffusion = h1 if h1_field is None else h1_field
+        inertia = 1.0 if h2_field is None else h2_field
         with space.borrow(self.diagonal) as total:
-            space.xp.reciprocal(space.inverse_mass, out=total)
-            space.backend.combine(total, system.h2, total, system.h1, self._stiffness)
-            space.backend.combine(self.diagonal, 1.0, space.xp.reciprocal(total, out=total))
+            # Stress doubles one of the three second derivatives of each component.
+            terms = self._stiffness, 4 / 3 if stress else 1.0, diffusion, self._mass, h2, inertia
+            space.backend.pointwise(_diagonal, total, *terms)
+            space.assemble(total)
+            space.backend.pointwise(_reciprocal, self.diagonal, total)
+
+
+_diagonal = Pointwise(lambda a, share, h1, b, h2, capacity: share * h1 * a + h2 * capacity * b)
+_reciprocal = Pointwise(lambda x: 1 / x)
 
 
 @preconditioners.register("ident")

@@ -3,6 +3,9 @@
 The guess X c is the best in the energy norm: (X' A X) c = X' r. The latest solutions X are kept
 as they are, in single precision, with their small Gram matrix X' A X. That takes two passes over
 X a step, and a quarter of the memory of an orthogonal basis stored beside A X.
+
+Where the coefficients vary, they may change in every step. A is then the operator with their
+typical values, and the guess is scaled to the length that is best for the true one.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.solvers.gram import solve_gram
-from neko_py.solvers.system import System
+from neko_py.solvers.system import Operator, System
 
 
 class Projection:
@@ -33,21 +36,37 @@ class Projection:
     def guess(self, guess: Array, residual: Array) -> None:
         """Fill `guess`, and take its effect from the residuals of single elements."""
         system, backend = self._system, self._backend
-        if system.h2 / system.h1 != self._shift:
-            self._shift, self._added = system.h2 / system.h1, 0
+        operator = system.operator
+        if operator.h2 / operator.h1 != self._shift:
+            self._shift, self._added = operator.h2 / operator.h1, 0
         count, newest = min(self._added, self._size), (self._added - 1) % self._size
         if not count:
             guess.fill(0)
             return
         # The solutions are continuous, so their products need no assembly.
-        backend.helmholtz(guess, self._solutions[newest], system.space.stiffness, 1.0, self._shift)
+        typical = Operator(1.0, self._shift, stress=operator.stress)
+        system.multiply(guess, self._solutions[newest], typical)
         backend.dots(self._sums, self._solutions, count, residual, guess)
         with_residual, with_newest = backend.total(self._sums[: 2 * count]).reshape(2, count)
         self._gram[newest, :count] = self._gram[:count, newest] = with_newest
-        weights = solve_gram(self._gram[:count, :count], with_residual / system.h1)
+        weights = solve_gram(self._gram[:count, :count], with_residual / operator.h1)
         backend.upload(self._sums[:count], weights)
         backend.add_rows(guess, self._solutions, count, self._sums)
-        system.subtract_from(residual, guess)
+        if system.free_directions:  # rounding has moved the solutions out of them
+            system.free_directions.apply(guess)
+        if operator.varies:
+            self._rescale(guess, residual, float(weights @ with_residual))
+        else:
+            system.subtract_from(residual, guess)
+
+    def _rescale(self, guess: Array, residual: Array, with_residual: float) -> None:
+        system, backend = self._system, self._backend
+        with system.borrow(guess) as product:
+            system.multiply(product, guess, system.operator, energy=self._sums)
+            energy = float(backend.total(self._sums[:1])[0])
+            length = with_residual / energy if energy > 0 else 0.0
+            backend.combine(guess, length, guess)
+            backend.combine(residual, 1.0, residual, -length, product)
 
     def add(self, solution: Array) -> None:
         """Put a solution in the place of the oldest."""

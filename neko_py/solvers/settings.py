@@ -25,7 +25,7 @@ class Preconditioner(ABC):
     diagonal: Array = None
 
     def update(self) -> None:  # noqa: B027
-        """Follow a change of the system's h1 and h2."""
+        """Follow a change of the system's operator."""
 
     @abstractmethod
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:

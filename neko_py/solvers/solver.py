@@ -9,11 +9,12 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.errors import DivergenceError, on_all_ranks
+from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.space import Space
 from neko_py.solvers.convergence import Convergence, SolveResult
 from neko_py.solvers.projection import Projection
 from neko_py.solvers.settings import SolverSettings
-from neko_py.solvers.system import System
+from neko_py.solvers.system import Operator, System
 
 log = logging.getLogger(__name__)
 
@@ -23,20 +24,20 @@ class LinearSolver:
 
     def __init__(
         self, name: str, space: Space, fixed_facets: np.ndarray, settings: SolverSettings,
-        strict: bool = False,
+        strict: bool = False, free_directions: NodeMatrices | None = None,
     ) -> None:  # fmt: skip
         self.name, self.settings, self._strict = name, settings, strict
-        self.system = System(space, fixed_facets)
+        self.system = System(space, fixed_facets, free_directions)
         self._preconditioner = settings.preconditioner.build(self.system, settings.needs_symmetry)
         self._method = settings.build(self.system, self._preconditioner)
         size = settings.projection_space_size
         self.projection = Projection(self.system, size) if size else None
-        self._prepared_for: tuple[float, float] | None = None
+        self._prepared_for: Operator | None = None
         self._failures = 0
         self._timed, self._region = space.comm.stopwatch, f"{name.capitalize()}_solve"
 
     def solve(
-        self, x: Array, b: Array, h1: float, h2: float, steps_at_this_dt: int | None = None,
+        self, x: Array, b: Array, operator: Operator, steps_at_this_dt: int | None = None,
         reduction: float = math.inf,
     ) -> SolveResult:  # fmt: skip
         """Improve the guess in x. b holds the integrals over single elements, and is overwritten.
@@ -44,8 +45,8 @@ class LinearSolver:
         Without `steps_at_this_dt` the solve stands alone, and leaves the projection untouched.
         """
         system, settings, projection = self.system, self.settings, self.projection
-        if (h1, h2) != self._prepared_for:
-            system.h1, system.h2 = self._prepared_for = h1, h2
+        if operator.varies or operator != self._prepared_for:
+            system.operator, self._prepared_for = operator, None if operator.varies else operator
             self._preconditioner.update()
             self._method.update()
         if steps_at_this_dt is None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
+from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.numbering import facet_points
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
@@ -66,21 +68,44 @@ class LinearSystem(ABC):
             self.remove_mean(out)
 
 
-class System(LinearSystem):
-    """`fixed_facets` is (components, E, 6), for one component or three."""
+class Operator(NamedTuple):
+    """h1 A + h2 B. Where a coefficient varies it is a field, and the number is a typical value."""
 
-    def __init__(self, space: Space, fixed_facets: np.ndarray) -> None:
+    h1: float
+    h2: float
+    h1_field: Array = None
+    #: This one is relative to h2.
+    h2_field: Array = None
+    #: Whether A is the full viscous stress, which couples the components.
+    stress: bool = False
+
+    @property
+    def varies(self) -> bool:
+        return self.h1_field is not None or self.h2_field is not None
+
+
+class System(LinearSystem):
+    """`fixed_facets` is (components, E, 6), for one component or three.
+
+    `free_directions` projects a vector on what is free at nodes where that is no set of axes.
+    """
+
+    def __init__(
+        self, space: Space, fixed_facets: np.ndarray, free_directions: NodeMatrices | None = None
+    ) -> None:
         shape = space.shape if len(fixed_facets) == 1 else (len(fixed_facets), *space.shape)
         super().__init__(space.backend, shape, space.owner, space.global_nodes, space.workspace)
-        self.space, self.fixed_facets = space, fixed_facets
-        self.h1, self.h2 = 1.0, 0.0
-        fixed = [fixed_points(space.sharing, facets, space.n) for facets in fixed_facets]
-        self._fixed = self.backend.to_device(np.flatnonzero(np.stack(fixed)), np.int32)
-        self._is_free = not space.comm.any(len(self._fixed))
+        self.space, self.fixed_facets, self.free_directions = space, fixed_facets, free_directions
+        self.operator = Operator(1.0, 0.0)
+        fixed = np.stack([fixed_points(space.sharing, facets, space.n) for facets in fixed_facets])
+        self._is_free = not space.comm.any(fixed.any())
+        if free_directions:
+            fixed[:, free_directions.points] = False
+        self._fixed = self.backend.to_device(np.flatnonzero(fixed), np.int32)
 
     @property
     def singular(self) -> bool:
-        return self._is_free and self.h2 == 0
+        return self._is_free and self.operator.h2 == 0
 
     def noise(self) -> Array:
         values = np.broadcast_to(noise(self.space.mesh, self.space.n), self.shape)
@@ -92,11 +117,25 @@ class System(LinearSystem):
         """Turn the residuals of single elements into that of the system."""
         self.space.assemble(residual)
         self.backend.put(residual, self._fixed)
+        if self.free_directions:
+            self.free_directions.apply(residual)
 
     def apply(self, out: Array, x: Array, energy: Array = None) -> None:
-        self.backend.helmholtz(out, x, self.space.stiffness, self.h1, self.h2, energy=energy)
+        self.multiply(out, x, self.operator, energy=energy)
         self.assemble(out)
 
     def subtract_from(self, residual: Array, x: Array) -> None:
         """Take the operator times x from the residuals of single elements."""
-        self.backend.helmholtz(residual, x, self.space.stiffness, -self.h1, -self.h2, base=residual)
+        self.multiply(residual, x, self.operator, -1.0, base=residual)
+
+    def multiply(
+        self, out: Array, x: Array, operator: Operator, sign: float = 1.0, **options: Array
+    ) -> None:
+        """The product in single elements; `options` are the kernels' `base` and `energy`."""
+        h1, h2, h1_field, h2_field, stress = operator
+        factors = sign * (h1 if h1_field is None else 1.0), sign * h2
+        if stress:
+            self.backend.stress(out, x, self.space.metrics, *factors, h1_field=h1_field, **options)
+        else:
+            options |= {"h1_field": h1_field, "h2_field": h2_field}
+            self.backend.helmholtz(out, x, self.space.stiffness, *factors, **options)

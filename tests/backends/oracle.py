@@ -7,6 +7,10 @@ import numpy as np
 from neko_py.backends.samples import largest_difference, tolerance
 
 PAIRS = {(0, 0): 0, (1, 1): 1, (2, 2): 2, (0, 1): 3, (0, 2): 4, (1, 2): 5}
+#: The direction across each facet, its outward sign, and its points in a field.
+FACETS = [
+    (a, sign, (..., end, *[slice(None)] * a)) for a in range(3) for sign, end in ((-1, 0), (1, -1))
+]
 
 
 def along(matrix, values, direction):
@@ -24,7 +28,7 @@ def helmholtz(u, d, weights, g, h1, h2):
     result = h2 * weights * g[6] * u
     for a in range(3):
         flux = sum(g[PAIRS[min(a, b), max(a, b)]] * slopes[b] for b in range(3))
-        result = result + h1 * along(d.T, weights * flux, a)
+        result = result + along(d.T, h1 * weights * flux, a)
     return result
 
 
@@ -51,13 +55,13 @@ def cfl(u, g, gaps):
     return (sum(abs(flux) * gaps[a] for a, flux in enumerate(contravariant(u, g))) / g[9]).max()
 
 
-def plain_advection(u, d, weights, g):
-    return weights * sum(flux * along(d, u, a) for a, flux in enumerate(contravariant(u, g)))
+def plain_advection(u, carrier, d, weights, g):
+    return weights * sum(flux * along(d, u, a) for a, flux in enumerate(contravariant(carrier, g)))
 
 
-def dealiased_advection(u, up, slope, down, g):
+def dealiased_advection(u, carrier, up, slope, down, g):
     total = 0
-    for a, flux in enumerate(contravariant(cube(up, u), g)):
+    for a, flux in enumerate(contravariant(cube(up, carrier), g)):
         du = u
         for b in range(3):
             du = along(slope if a == b else up, du, b)
@@ -112,14 +116,26 @@ class Oracle:
     """Takes the same calls as a back end."""
 
     def helmholtz(
-        self, out, u, stiffness, h1, h2, base=None, base_weight=None, base_scale=1, energy=None
-    ):
+        self, out, u, stiffness, h1, h2, h1_field=None, h2_field=None, base=None, base_weight=None,
+        base_scale=1, energy=None,
+    ):  # fmt: skip
+        h1, h2 = h1 * given(h1_field, 1), h2 * given(h2_field, 1)
         product = helmholtz(u.astype(float), *unpacked(stiffness, 7), h1, h2)
         if energy is not None:
             energy[0] = (u * product).sum()
         out[...] = product + base_scale * given(base_weight, 1) * given(base, 0)
 
-    def gradient(self, out, p, metrics, scale=1, base=None, base_scale=1):
+    def stress(self, out, u, metrics, h1, h2, h1_field=None, base=None, energy=None):
+        d, weights, g = unpacked(metrics, 10)
+        slopes = np.stack([gradient(part, d, 1, g) / g[9] for part in u])
+        stress = h1 * given(h1_field, 1) * (slopes + slopes.swapaxes(0, 1))
+        product = [divergence(row, d, weights, g) for row in stress] + h2 * weights * g[9] * u
+        if energy is not None:
+            energy[0] = (u * product).sum()
+        out[...] = product + given(base, 0)
+
+    def gradient(self, out, p, metrics, scale=1, weight=None, base=None, base_scale=1):
+        scale = scale * given(weight, 1)
         out[...] = scale * gradient(p, *unpacked(metrics, 10)) + base_scale * given(base, 0)
 
     def divergence(self, out, u, metrics, weight=None):
@@ -132,23 +148,50 @@ class Oracle:
         result[0] = cfl(u, unpacked(metrics, 10)[2], inverse_gaps)
 
     def explicit_terms(
-        self, out, velocities, terms, force, uniform_force, metrics, advection, a, b
+        self, out, values, terms, force, uniform_force, metrics, advection, a, b, carrier=None
     ):
-        u, (d, weights, g) = velocities[0], unpacked(metrics, 10)
-        mass = weights * g[9]
-        newest = mass * (given(force, 0 * u) + np.reshape(uniform_force, (3, 1, 1, 1, 1)))
-        if advection is metrics:
-            newest -= plain_advection(u, d, weights, g)
-        elif advection:
-            up, slope, down = advection.matrices[::2]
-            matrices = (
-                up.reshape(advection.n, -1),
-                slope.reshape(advection.n, -1),
-                down.reshape(metrics.n, -1),
-            )
-            newest -= dealiased_advection(u, *matrices, unpacked(advection, 9)[2])
-        out[...] = np.tensordot(a, [newest, *terms], 1) + mass * np.tensordot(b, velocities, 1)
-        terms[1][...], velocities[2][...], u[...] = newest, u, np.tensordot(a, velocities, 1)
+        u, (_, weights, g) = values[0], unpacked(metrics, 10)
+        mass, advected = weights * g[9], np.zeros_like(u)
+        uniform = np.reshape(uniform_force, (3, 1, 1, 1, 1)) if u.ndim == 5 else uniform_force[0]
+        if advection:
+            self.advect(advected, u, given(carrier, u), metrics, advection)
+        newest = mass * (given(force, 0) + uniform) - advected
+        out[...] = np.tensordot(a, [newest, *terms], 1) + mass * np.tensordot(b, values, 1)
+        terms[1][...], values[2][...], u[...] = newest, u, np.tensordot(a, values, 1)
+
+    def advect(self, out, s, carrier, metrics, fine):
+        if fine is metrics:
+            out[...] = plain_advection(s, carrier, *unpacked(metrics, 10))
+            return
+        up, slope, down = fine.matrices[::2]
+        matrices = up.reshape(fine.n, -1), slope.reshape(fine.n, -1), down.reshape(metrics.n, -1)
+        out[...] = dealiased_advection(s, carrier, *matrices, unpacked(fine, 9)[2])
+
+    def facet_fluxes(self, out, s, metrics):
+        d, _, g = unpacked(metrics, 10)
+        fluxes = contravariant(gradient(s, d, 1, g) / g[9], g)
+        facets = [sign * fluxes[a][index] for a, sign, index in FACETS]
+        out[...] = np.stack(facets, axis=1).ravel()
+
+    def jump_penalty(self, out, fluxes, halo, places, velocity, strengths, metrics, base=None):
+        d, weights, g = unpacked(metrics, 10)
+        sums = (fluxes + fetched(fluxes, places, halo)).reshape(len(out), 6, metrics.n, -1)
+        jumps = np.zeros_like(velocity)
+        for facet, (a, sign, index) in enumerate(FACETS):
+            jumps[a][index] = sign * strengths[:, a, None, None] * sums[:, facet]
+        penalties = weights * np.abs(contravariant(velocity, g)) / g[9] * jumps
+        integral = sum(along(d.T, penalties[a], a) for a in range(3))
+        out[...] = given(base, 0) - integral / (weights * g[9])
+
+    def pointwise(self, formula, out, *operands):
+        """The formula's own function, called on the plain numbers of one point after another."""
+        for point in np.ndindex(out[0].shape[-4:]):
+            values = [
+                value[..., *point].astype(float) if np.ndim(value) > 1 else np.array(value)
+                for value in operands
+            ]
+            for array, result in zip(out, formula.function(*values), strict=True):
+                array[..., *point] = result
 
     def transfer(self, out, u, matrices, scale=1, weight=None, base=None):
         matrix = matrices[0].reshape(out.shape[-1], -1).astype(float)

@@ -120,7 +120,8 @@ def check_ids_beyond_32_bits():
         space, expected, iterations = solve(plain)
         with mock.patch.object(comm, "offset", return_value=(comm.rank + 1) << 32) as offset:
             huge_space, got, taken = solve(huge)
-    assert offset.called and number_nodes(huge_space.mesh, 4).min() > 2**32
+    assert offset.called
+    assert number_nodes(huge_space.mesh, 4).min() >= 2**32
     assert huge_space.global_nodes == space.global_nodes
     assert got == pytest.approx(expected, abs=EXACT)
     assert abs(taken - iterations) <= 1, "only the eigenvalue estimates depend on the ids"

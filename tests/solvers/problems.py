@@ -11,6 +11,7 @@ from neko_py.sem import basis
 from neko_py.sem.space import Space
 from neko_py.solvers.settings import SolverSettings, krylov_methods
 from neko_py.solvers.solver import LinearSolver
+from neko_py.solvers.system import Operator
 from tests.backends import oracle
 from tests.support.meshes import as_mesh, box_elements, scramble
 
@@ -53,7 +54,9 @@ class Problem:
     def solve(self, t=0.0, step=None):
         backend, b = self.space.backend, self.load(t)
         x = backend.zeros(b.shape)
-        self.result = self.solver.solve(x, backend.to_device(b), *self.h, steps_at_this_dt=step)
+        self.result = self.solver.solve(
+            x, backend.to_device(b), Operator(*self.h), steps_at_this_dt=step
+        )
         return backend.to_host(x)
 
     def true_residual(self, x, t=0.0):

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from neko_py.backends.cpu import machine
-from neko_py.backends.cpu.contraction import along, contract, fold
-from neko_py.backends.cpu.operators import directions
+from neko_py.backends.cpu.contraction import along, contract, directions, fold
 from neko_py.backends.cpu.vectors import REALS, Values, lanes, row, rows, scratch, table_of
 from neko_py.backends.kernels import PLAIN_ADVECTION
 
@@ -17,7 +16,7 @@ def _strip_width(plane: int) -> int:
     return min(widths, key=lambda width: -(-plane // width) * width)
 
 
-def explicit_terms(n: int, m: int) -> Any:
+def explicit_terms(n: int, m: int, components: int) -> Any:
     """On the fine grid of m points a side, the last direction is expanded one strip of the
     (s, r) plane at a time, so that no whole fine field is ever stored and the work stays in
     the first-level cache.
@@ -29,7 +28,8 @@ def explicit_terms(n: int, m: int) -> Any:
     width = _strip_width(plane)
     strips, strip_size, line_size, slab_size = -(-plane // width), m * width, n * n * m, n * plane
     share = -(-size // strips)
-    up_r, down_r = along("r", (n, n, n), m), along("r", (n, n, m), n, ahead=(size,))
+    up_r = along("r", (n, n, n), m, ahead=(size,))
+    down_r = along("r", (n, n, m), n, ahead=(size,))
     up_s, slope_s = (along("s", (n, n, m), m, parity) for parity in (1, -1))
     up_t, slope_t = (
         along("t", (n, 1, width), m, parity, ahead=(share, strip_size), strides=(plane, width))
@@ -37,15 +37,21 @@ def explicit_terms(n: int, m: int) -> Any:
     )
     down_t = along("t", (m, 1, width), n, 1, ahead=(share,), strides=(width, plane))
     down_s, entries = along("s", (n, m, m), n, 1), m * n
+    #: The rows of `slabs` with the velocity that advects: its own, or those after a scalar's.
+    velocity_rows = (2, 5, 8) if components == 3 else (3, 4, 5)
 
     def kernel(
         elements: int, out: Values, u0: Values, u1: Values, u2: Values, n1: Values, n2: Values,
-        force: Values, weights: Values, table: Values, layout: Values,
+        carrier: Values, force: Values, weights: Values, table: Values, layout: Values,
         matrices: Values, fine_table: Values, fine_layout: Values, fx: float, fy: float, fz: float,
         a0: float, a1: float, a2: float, b0: float, b1: float, b2: float,
     ) -> None:  # fmt: skip
         stride, uniform = elements * size, (fx, fy, fz)
         advection = scratch(real, 3, size)
+        velocity = u0 if carrier is None else carrier
+        # What to prefetch: without a history, nothing new.
+        later_u1, later_u2 = (u0, u0) if u1 is None else (u1, u2)
+        later_n1, later_n2 = (u0, u0) if u1 is None else (n1, n2)
         if dealiased:
             interpolate = fold(scratch(real, 2, entries), matrices, 0, 1, m, n)
             differentiate = fold(scratch(real, 2, entries), matrices, 2, 3, m, n)
@@ -66,90 +72,76 @@ def explicit_terms(n: int, m: int) -> Any:
             if dealiased:
                 later = table_of(fine_table, fine_layout, min(e + 1, elements - 1))
                 # Rows 3 c, 3 c + 1 and 3 c + 2 of `slabs`: du_c/dr, du_c/ds and u_c.
-                for c in range(3):
+                for c in range(components):
                     here = c * stride + start
                     contract(row(lines, 0), interpolate, u0 + here, up_r)
                     contract(row(lines, 1), differentiate, u0 + here, up_r)
                     contract(row(slabs, 3 * c), interpolate, row(lines, 1), up_s)
                     contract(row(slabs, 3 * c + 1), differentiate, row(lines, 0), slope_s)
                     contract(row(slabs, 3 * c + 2), interpolate, row(lines, 0), up_s)
+                if carrier is not None:
+                    for c in range(3):
+                        given = carrier + (c * stride + start)
+                        contract(lines, interpolate, given, up_r, given + size)
+                        contract(row(slabs, 3 + c), interpolate, lines, up_s)
                 for strip in range(strips):
                     first, ahead = min(strip * width, plane - width), later + strip * strip_size
                     for c in range(3):
-                        contract(
-                            row(flux, c),
-                            interpolate,
-                            row(slabs, 3 * c + 2) + first,
-                            up_t,
-                            u1 + (c * stride + start + strip * share),
-                        )
+                        slab = row(slabs, velocity_rows[c]) + first
+                        part = c % components * stride + start + strip * share
+                        contract(row(flux, c), interpolate, slab, up_t, later_u1 + part)
                     for t in range(m):
                         for p in lanes(width, real):
-                            q, point = p + t * width, p + (t * plane + first)
+                            q, at = p + t * width, p + (t * plane + first)
                             ux, uy, uz = flux[0, q], flux[1, q], flux[2, q]
                             for a in range(3):
-                                gx, gy, gz = (
-                                    g[3 * a, point],
-                                    g[3 * a + 1, point],
-                                    g[3 * a + 2, point],
-                                )
+                                gx, gy, gz = g[3 * a, at], g[3 * a + 1, at], g[3 * a + 2, at]
                                 flux[a, q] = gx * ux + gy * uy + gz * uz
-                    for c in range(3):
+                    for c in range(components):
                         slab, factors = row(slabs, 3 * c) + first, row(ahead, 3 * c)
                         part = c * stride + start + strip * share
-                        contract(
-                            row(du, 0), interpolate, row(slab, 0), up_t, u2 + part, row(factors, 0)
-                        )
-                        contract(
-                            row(du, 1), interpolate, row(slab, 1), up_t, n1 + part, row(factors, 1)
-                        )
-                        contract(
-                            row(du, 2),
-                            differentiate,
-                            row(slab, 2),
-                            slope_t,
-                            n2 + part,
-                            row(factors, 2),
-                        )
+                        ur, us, ut = row(du, 0), row(du, 1), row(du, 2)
+                        gs, gt = row(factors, 1), row(factors, 2)
+                        contract(ur, interpolate, slab, up_t, later_u2 + part, factors)
+                        contract(us, interpolate, row(slab, 1), up_t, later_n1 + part, gs)
+                        contract(ut, differentiate, row(slab, 2), slope_t, later_n2 + part, gt)
                         for p in lanes(strip_size, real):
-                            du[0, p] = (
-                                flux[0, p] * du[0, p]
-                                + flux[1, p] * du[1, p]
-                                + flux[2, p] * du[2, p]
-                            )
-                        contract(row(result, c) + first, project, du, down_t, out + part)
-                for c in range(3):
+                            ur[p] = flux[0, p] * ur[p] + flux[1, p] * us[p] + flux[2, p] * ut[p]
+                        contract(row(result, c) + first, project, ur, down_t, out + part)
+                for c in range(components):
+                    next_u = u0 + (c * stride + start + size)
                     contract(lines, project, row(result, c), down_s)
-                    contract(
-                        row(advection, c), project, lines, down_r, u0 + (c * stride + start + size)
-                    )
+                    contract(row(advection, c), project, lines, down_r, next_u)
             if plain:
-                u = rows(u0 + start, stride)
+                u = rows(velocity + start, stride)
                 for p in lanes(size, real):
                     ux, uy, uz = weights[p] * u[0, p], weights[p] * u[1, p], weights[p] * u[2, p]
                     for a in range(3):
                         flux[a, p] = g[3 * a, p] * ux + g[3 * a + 1, p] * uy + g[3 * a + 2, p] * uz
-                for c in range(3):
-                    here = c * stride + start
-                    contract(row(du, 0), d, u0 + here, along_r, u1 + here)
-                    contract(row(du, 1), d, u0 + here, along_s, u2 + here)
-                    contract(row(du, 2), d, u0 + here, along_t, n1 + here)
+                for c in range(components):
+                    offset = c * stride + start
+                    contract(row(du, 0), d, u0 + offset, along_r, later_u1 + offset)
+                    contract(row(du, 1), d, u0 + offset, along_s, later_u2 + offset)
+                    contract(row(du, 2), d, u0 + offset, along_t, later_n1 + offset)
                     for p in lanes(size, real):
                         advection[c, p] = (
                             flux[0, p] * du[0, p] + flux[1, p] * du[1, p] + flux[2, p] * du[2, p]
                         )
 
-            jacobian = row(table_of(table, layout, e), 9)
-            for c in range(3):
+            if u1 is None:
                 for p in lanes(size, real):
-                    q, mass = p + (c * stride + start), weights[p] * jacobian[p]
-                    newest = mass * uniform[c] - advection[c, p]
-                    if force is not None:
-                        newest += mass * force[q]
-                    v0, v1, v2 = u0[q], u1[q], u2[q]
-                    out[q] = (
-                        a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * v0 + b1 * v1 + b2 * v2)
-                    )
-                    n2[q], u2[q], u0[q] = newest, v0, a0 * v0 + a1 * v1 + a2 * v2
+                    out[p + start] = advection[0, p]
+            else:
+                jacobian = row(table_of(table, layout, e), 9)
+                for c in range(components):
+                    for p in lanes(size, real):
+                        q, mass = p + (c * stride + start), weights[p] * jacobian[p]
+                        newest = mass * uniform[c] - advection[c, p]
+                        if force is not None:
+                            newest += mass * force[q]
+                        v0, v1, v2 = u0[q], u1[q], u2[q]
+                        past = mass * (b0 * v0 + b1 * v1 + b2 * v2)
+                        out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + past
+                        n2[q], u2[q], u0[q] = newest, v0, a0 * v0 + a1 * v1 + a2 * v2
 
     return kernel

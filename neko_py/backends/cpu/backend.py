@@ -24,7 +24,7 @@ class CpuBackend(Backend):
     description = f"cpu ({8 * machine.VECTOR_BYTES}-bit vectors)"
     xp = np
 
-    def launch(self, name: str, constants: dict[str, int], *arguments: Any) -> None:
+    def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         key: list[Any] = [name, *constants.values()]
         for argument in arguments:
             if isinstance(argument, np.ndarray):

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+import os
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,16 +19,29 @@ import numba
 import numpy as np
 from numba.core import types
 
-from neko_py.backends.cpu import advection, algebra, indexed, machine, multigrid, operators
+from neko_py.backends.cpu import (
+    advection,
+    algebra,
+    formulas,
+    indexed,
+    jumps,
+    machine,
+    multigrid,
+    operators,
+)
 from neko_py.backends.cpu.vectors import Span
 
 log = logging.getLogger(__name__)
 
-_MODULES = (advection, algebra, indexed, multigrid, operators)
+#: Seconds to wait for another process that is compiling the same kernel.
+LONGEST_WAIT = 20
+_MODULES = (advection, algebra, formulas, indexed, jumps, multigrid, operators)
+#: What kernels are built from, beside their own module.
+_SHARED = ("machine", "vectors", "contraction")
 
 
 def compile_kernel(
-    name: str, constants: dict[str, int], arguments: Sequence[Any]
+    name: str, constants: dict[str, Any], arguments: Sequence[Any]
 ) -> Callable[..., None]:
     """The kernel's entry point, which trusts its arguments to have the types of these."""
     factory = next(vars(module)[name] for module in _MODULES if name in vars(module))
@@ -32,16 +51,37 @@ def compile_kernel(
 
     # numba tells cached functions apart by name, and sees changes to the kernel's own file alone.
     # With one entry under each name, ranks that compile at once cannot mix up their entries.
-    identity = repr((constants, signature, _fingerprint())).encode()
+    identity = repr((constants, signature, _fingerprint(factory.__module__))).encode()
     kernel.__name__ = kernel.__qualname__ = f"{name}_{hashlib.sha256(identity).hexdigest()[:16]}"
     try:
         dispatcher = _dispatcher(kernel, cached=True)
-        if not dispatcher._cache._cache_file._load_index():
-            _announce()
-        return dispatcher.compile(signature)
+        if dispatcher._cache._cache_file._load_index():
+            return dispatcher.compile(signature)
+        _announce()
+        with _one_at_a_time(kernel.__name__):
+            return dispatcher.compile(signature)
     except (RuntimeError, OSError):  # no folder can take the cache, or the disk is full
         _announce()
         return _dispatcher(kernel, cached=False).compile(signature)
+
+
+@contextmanager
+def _one_at_a_time(name: str) -> Iterator[None]:
+    """One process of a machine compiles a kernel, while the others sleep and then load it.
+
+    The lock is a local socket's name, which needs no file and ends with its process.
+    """
+    deadline = time.monotonic() + LONGEST_WAIT
+    with socket.socket(socket.AF_UNIX) as lock:
+        while sys.platform == "linux" and time.monotonic() < deadline:
+            try:
+                lock.bind(f"\0neko_py-{os.getuid()}-{name}")
+                break
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    break
+                time.sleep(0.02)
+        yield
 
 
 def _dispatcher(kernel: Any, cached: bool) -> Any:
@@ -55,8 +95,9 @@ def _numba_type(declared: str, argument: Any) -> Any:
 
 
 @cache
-def _fingerprint() -> str:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+def _fingerprint(module: str) -> str:
+    names = *_SHARED, module.rpartition(".")[2]
+    sources = [Path(__file__).with_name(f"{name}.py").read_bytes() for name in names]
     target = f"{machine.FEATURES} {numba.config.CPU_NAME} {numba.__version__}"
     return hashlib.sha256(b"".join(sources) + target.encode()).hexdigest()
 

@@ -246,6 +246,12 @@ def along(
     return " ".join(map(str, (outer, m, n, inner, *(strides or (inner, inner)), parity, *ahead)))
 
 
+def directions(n: int, parity: int = -1) -> tuple[str, str, str]:
+    """The derivatives along r, s and t of an element, each able to prefetch two elements."""
+    r, s, t = (along(axis, (n, n, n), n, parity, ahead=(n**3, n**3)) for axis in "rst")
+    return r, s, t
+
+
 @register_jitable
 def fold(out: Any, matrices: Any, own: int, transposed: int, m: int, n: int) -> Any:
     """Fill two rows of `out` from two of `matrices`, which hold an m x n matrix that has a parity.

@@ -10,7 +10,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from neko_py.backends.cpu.contraction import along, contract, contract_add, fold
+from neko_py.backends.cpu.contraction import contract, contract_add, directions, fold
 from neko_py.backends.cpu.vectors import (
     REALS,
     Values,
@@ -27,12 +27,6 @@ from neko_py.backends.cpu.vectors import (
 )  # fmt: skip
 
 
-def directions(n: int, parity: int = -1) -> tuple[str, str, str]:
-    """The derivatives along r, s and t of an element, each able to prefetch two elements."""
-    r, s, t = (along(axis, (n, n, n), n, parity, ahead=(n**3, n**3)) for axis in "rst")
-    return r, s, t
-
-
 def helmholtz(bits: int, n: int, components: int) -> Any:
     """On a rectangular element A is a sum of second derivatives, which takes half the work."""
     real, size, square, along_r, along_s, along_t = REALS[bits], n**3, n * n, *directions(n)
@@ -40,8 +34,8 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
 
     def kernel(
         elements: int, out: Values, u: Values, base: Values, base_weight: Values,
-        matrices: Values, weights: Values, table: Values, layout: Values,
-        h1: float, h2: float, base_scale: float, energy: Values,
+        h1_field: Values, h2_field: Values, matrices: Values, weights: Values, table: Values,
+        layout: Values, h1: float, h2: float, base_scale: float, energy: Values,
     ) -> None:  # fmt: skip
         d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
         dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
@@ -52,6 +46,7 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
             g = table_of(table, layout, e)
             later = table_of(table, layout, min(e + 1, elements - 1))
             rectangular = layout[3 * e + 2] == 0 and g[3, 0] == 0 and g[4, 0] == 0 and g[5, 0] == 0
+            rectangular = rectangular and h1_field is None and h2_field is None
             for c in range(components):
                 start = (c * elements + e) * size
                 y, next_u = out + start, u + (start + size)
@@ -74,11 +69,15 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
                 contract(ut, d, x, along_t, row(later, 2 * c))
                 for p in lanes(size, real):
                     w, xr, xs, xt, value = h1 * weights[p], ur[p], us[p], ut[p], x[p]
+                    if h1_field is not None:
+                        w *= h1_field[p + e * size]
                     g_rs, g_rt, g_st = g[3, p], g[4, p], g[5, p]
                     ur[p] = fr = w * (g[0, p] * xr + g_rs * xs + g_rt * xt)
                     us[p] = fs = w * (g_rs * xr + g[1, p] * xs + g_st * xt)
                     ut[p] = ft = w * (g_rt * xr + g_st * xs + g[2, p] * xt)
                     result = h2 * weights[p] * g[6, p] * value
+                    if h2_field is not None:
+                        result *= h2_field[p + e * size]
                     if energy is not None:
                         energy_sum += fr * xr + fs * xs + ft * xt + result * value
                     y[p] = _plus_base(result, base, base_weight, base_scale, p, start, e * size)
@@ -107,12 +106,75 @@ def _plus_base(
     return value + (given if weight is None else given * weight[p + weight_start])
 
 
+def stress(n: int) -> Any:
+    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+
+    def kernel(
+        elements: int, out: Values, u: Values, base: Values, viscosity: Values, matrices: Values,
+        weights: Values, table: Values, layout: Values, h1: float, h2: float, energy: Values,
+    ) -> None:  # fmt: skip
+        d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
+        dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
+        du, energy_sum, stride = scratch(real, 9, size), zero(real), elements * size
+        tiny = zero(real) + 1e-300  # keeps 0 / 0 out of the lanes beyond the element
+        for e in range(elements):
+            g, start = table_of(table, layout, e), e * size
+            later = table_of(table, layout, min(e + 1, elements - 1))
+            x, y = rows(u + start, stride), rows(out + start, stride)
+            for c in range(3):
+                contract(row(du, 3 * c), d, row(x, c), along_r, row(x, c) + size)
+                contract(row(du, 3 * c + 1), d, row(x, c), along_s, row(y, c))
+                contract(row(du, 3 * c + 2), d, row(x, c), along_t, row(later, 3 * c))
+            for p in lanes(size, real):
+                ux, uy, uz = _gradient_at(g, du, 0, p)
+                vx, vy, vz = _gradient_at(g, du, 3, p)
+                wx, wy, wz = _gradient_at(g, du, 6, p)
+                w, mass = h1 * weights[p] / (g[9, p] + tiny), h2 * weights[p] * g[9, p]
+                if viscosity is not None:
+                    w *= viscosity[p + start]
+                    prefetch(viscosity, p + start + size)
+                xx, yy, zz = w * (ux + ux), w * (vy + vy), w * (wz + wz)
+                xy, xz, yz = w * (uy + vx), w * (uz + wx), w * (vz + wy)
+                for a in range(3):
+                    gx, gy, gz = g[3 * a, p], g[3 * a + 1, p], g[3 * a + 2, p]
+                    du[a, p] = gx * xx + gy * xy + gz * xz
+                    du[3 + a, p] = gx * xy + gy * yy + gz * yz
+                    du[6 + a, p] = gx * xz + gy * yz + gz * zz
+                if energy is not None:
+                    energy_sum += xx * ux + yy * vy + zz * wz
+                    energy_sum += xy * (uy + vx) + xz * (uz + wx) + yz * (vz + wy)
+                for c in range(3):
+                    value = mass * x[c, p]
+                    if energy is not None:
+                        energy_sum += value * x[c, p]
+                    y[c, p] = value if base is None else value + base[p + (c * stride + start)]
+            for c in range(3):
+                contract_add(row(y, c), dt, row(du, 3 * c), along_r, row(later, 3 * c + 1))
+                contract_add(row(y, c), dt, row(du, 3 * c + 1), along_s, row(later, 3 * c + 2))
+                contract_add(row(y, c), dt, row(du, 3 * c + 2), along_t)
+        if energy is not None:
+            energy[0] = total(energy_sum)
+
+    return kernel
+
+
+@register_jitable(forceinline=True)
+def _gradient_at(g: Values, slopes: Values, first: int, p: Any) -> Any:
+    """J times the gradient, from three rows of slopes along r, s and t."""
+    r, s, t = slopes[first, p], slopes[first + 1, p], slopes[first + 2, p]
+    return (
+        g[0, p] * r + g[3, p] * s + g[6, p] * t,
+        g[1, p] * r + g[4, p] * s + g[7, p] * t,
+        g[2, p] * r + g[5, p] * s + g[8, p] * t,
+    )
+
+
 def gradient(n: int) -> Any:
     real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
 
     def kernel(
-        elements: int, out: Values, u: Values, base: Values, derivative: Values, weights: Values,
-        table: Values, layout: Values, scale: float, base_scale: float,
+        elements: int, out: Values, u: Values, weight: Values, base: Values, derivative: Values,
+        weights: Values, table: Values, layout: Values, scale: float, base_scale: float,
     ) -> None:  # fmt: skip
         d, du, result = (
             fold(scratch(real, 2, square), derivative, 0, 1, n, n),
@@ -127,6 +189,9 @@ def gradient(n: int) -> Any:
             for p in lanes(size, real):
                 prefetch(u, p + start + size)
                 w = scale * weights[p]
+                if weight is not None:
+                    w *= weight[p + start]
+                    prefetch(weight, p + start + size)
                 for i in range(3):
                     value = w * (
                         g[i, p] * du[0, p] + g[3 + i, p] * du[1, p] + g[6 + i, p] * du[2, p]

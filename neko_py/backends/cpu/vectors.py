@@ -119,7 +119,7 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vecto
     return machine.splat(builder, context.cast(builder, value, given, vector.dtype), vector.width)
 
 
-def _convert(builder: Any, value: Any, scalar: ir.Type) -> Any:
+def convert(builder: Any, value: Any, scalar: ir.Type) -> Any:
     source, target = value.type.element, ir.VectorType(scalar, value.type.count)
     if isinstance(source, ir.IntType):
         return builder.uitofp(value, target)
@@ -162,7 +162,7 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if count is None:
         return builder.load(address)
     vector = context.get_value_type(signature.return_type)
-    return _convert(builder, machine.load(builder, address, vector.count, count), vector.element)
+    return convert(builder, machine.load(builder, address, vector.count, count), vector.element)
 
 
 @_operation(
@@ -177,7 +177,7 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(context.cast(builder, args[2], given, span.dtype), address)
     else:
         value = _as_vector(context, builder, args[2], given, _last(index).vector)
-        machine.store(builder, address, _convert(builder, value, address.type.pointee), count)
+        machine.store(builder, address, convert(builder, value, address.type.pointee), count)
     return context.get_dummy_value()
 
 

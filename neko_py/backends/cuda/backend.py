@@ -61,7 +61,7 @@ class CudaBackend(Backend):
         # Kernels run one after another, so all reductions can share this.
         self._workspace = self.zeros(sources.REDUCTION_SPACE), self.zeros(1, np.uint32)
 
-    def launch(self, name: str, constants: dict[str, int], *arguments: Any) -> None:
+    def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         key: list[Any] = [name, *constants.values()]
         device_array, is_contiguous = self.xp.ndarray, self._is_contiguous
         for argument in arguments:

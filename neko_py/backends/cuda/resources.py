@@ -26,7 +26,7 @@ class Recorder(Kernels):
     def __init__(self) -> None:
         self.launches: list[tuple[sources.KernelSource, tuple[Any, ...]]] = []
 
-    def launch(self, name: str, constants: dict[str, int], *arguments: Any) -> None:
+    def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         self.launches.append((sources.specialise(name, constants, arguments), arguments))
 
 

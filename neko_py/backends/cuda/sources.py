@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from neko_py.backends.kernels import MOST_ROWS
+from neko_py.backends.pointwise import C_FUNCTIONS, OPERATORS, instructions
 from neko_py.errors import InputError, on_all_ranks
 
 #: What every CUDA device gives a block without being asked for more.
@@ -50,7 +52,7 @@ class KernelSource:
         return min(max(-(-count // self.slots), 1), self.most_blocks)
 
 
-def specialise(name: str, constants: dict[str, int], arguments: Sequence[Any]) -> KernelSource:
+def specialise(name: str, constants: dict[str, Any], arguments: Sequence[Any]) -> KernelSource:
     """Takes the arguments of `Kernels.launch`. Only their types reach the text."""
     body = _with_includes(f"{name}.cu")
     signature = " ".join(body.split()).partition(f"KERNEL {name}(")[2].partition(")")[0]
@@ -67,7 +69,10 @@ def specialise(name: str, constants: dict[str, int], arguments: Sequence[Any]) -
     lanes, slots = _block_shape(name, constants)
     numbers = {**constants, "threads": lanes * slots, "slots": slots, "most_rows": MOST_ROWS}
     numbers["resident_blocks"] = _resident_blocks(name, constants, lanes * slots)
+    program = numbers.pop("program", None)
     lines = [f"#define {key.upper()} ({int(value)})" for key, value in numbers.items()]
+    if program:
+        lines.append(" \\\n    ".join(["#define PROGRAM", *_statements(program)]))
     lines.append(f"using real = {'float' if constants.get('bits') == 32 else 'double'};")
     for parameter, argument in zip(parameters, arguments, strict=True):
         if parameter.kind == "array":
@@ -83,28 +88,50 @@ def specialise(name: str, constants: dict[str, int], arguments: Sequence[Any]) -
     return KernelSource(name, text, lanes * slots, slots, most_blocks, parameters, reduces)
 
 
-def _resident_blocks(name: str, constants: dict[str, int], threads: int) -> int:
+def _statements(program: str) -> Iterator[str]:
+    """The C for a `Pointwise` program, which holds nothing but operations and numbers."""
+    for line, (name, operands) in enumerate(instructions(program)):
+        terms = [f"v{operand}" for operand in operands]
+        if name == "store":
+            yield f"out{operands[0]}[p + {operands[1]} * size] = {terms[2]};"
+            continue
+        if name == "load":
+            value = f"in{operands[0]}[p + {operands[1]} * size]"
+        elif name == "number":
+            value = f"c{operands[0]}"
+        elif name == "constant":
+            sign = 0.0 if math.isnan(operands[0]) else math.copysign(1.0, operands[0])
+            value = repr(operands[0]) if math.isfinite(operands[0]) else f"{sign} / v0"  # v0 is 0
+        elif name == "where":
+            value = "{} != 0 ? {} : {}".format(*terms)
+        elif name in OPERATORS:
+            value = f" {OPERATORS[name]} ".join(terms)
+        else:
+            value = f"{C_FUNCTIONS[name]}({', '.join(terms)})"
+        yield f"const double v{line} = {value};"
+
+
+def _resident_blocks(name: str, constants: dict[str, Any], threads: int) -> int:
     """How many blocks must fit in a multiprocessor's 65,536 registers.
 
     Left to itself the compiler spills a little to fit more, or takes every register it can.
     """
-    registers = 128 if name == "dots" else 64
+    registers = 128 if name in ("dots", "pointwise") else 64
     if "n" in constants:
         registers = 128 if constants.get("bits") == 32 or constants["n"] < 7 else 168
     # The registers lie in four banks, each serving whole warps.
     return max(4 * (16384 // (32 * registers)) // -(-threads // 32), 1)
 
 
-def _block_shape(name: str, constants: dict[str, int]) -> tuple[int, int]:
+def _block_shape(name: str, constants: dict[str, Any]) -> tuple[int, int]:
     """The threads for one piece of work, and the pieces that a block takes."""
     if "n" not in constants:
         lanes = {"sparse_product": 8, "dense_product": 64}.get(name, 1)
         return lanes, 256 // lanes
     n, m = constants["n"], constants.get("m", 0)
     side = {"schwarz": n + 2, "transfer": max(n, m)}.get(name, n)
-    lanes = (
-        side * side * (3 if name in ("curl", "explicit_terms") else constants.get("components", 1))
-    )
+    planes = 3 if name in ("curl", "stress", "explicit_terms") else constants.get("components", 1)
+    lanes = side * side * planes
     slots = max(128 // lanes, 1)
     if name == "explicit_terms" and m > 0:
         slots = min(

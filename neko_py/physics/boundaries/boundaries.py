@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,12 @@ from neko_py.backends.operands import Array, SparseMatrix
 from neko_py.errors import InputError
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch
 from neko_py.physics.boundaries.dirichlet import DirichletValues
+from neko_py.physics.boundaries.frames import Frames
+from neko_py.physics.boundaries.tractions import ShearStress, WallModel, WallStress
 from neko_py.physics.flow import Flow
+from neko_py.physics.material import Material
+from neko_py.physics.sources.source import Forcing
+from neko_py.sem.surface import Surface
 
 log = logging.getLogger(__name__)
 
@@ -21,30 +26,48 @@ PRESCRIBED = ("u_prescribed", "v_prescribed", "w_prescribed", "p_prescribed")
 
 
 class Boundaries:
-    """`loaded_axes` flags the axes along which a source may push against a symmetry plane."""
-
     def __init__(
         self,
         flow: Flow,
         assigned: Sequence[tuple[BoundaryCondition, np.ndarray]],
-        loaded_axes: np.ndarray,
+        forcing: Forcing,
+        material: Material,
     ) -> None:
         self._flow, space = flow, flow.space
         self._patches = [
             (condition, Patch(flow, space.surface(facets))) for condition, facets in assigned
         ]
         surfaces = [patch.surface for _, patch in self._patches]
-        with space.comm.agree():
-            fixed = [condition.fixed_components(patch) for condition, patch in self._patches]
+        turning = [patch for condition, patch in self._patches if condition.directions]
+        oblique = space.comm.any(not all(p.faced_axes().any(axis=0).all() for p in turning))
+        fixed = [
+            condition.fixed_components(patch) & (not (oblique and condition.directions))
+            for condition, patch in self._patches
+        ]
         self.velocity = DirichletValues(space, 3, surfaces, fixed)
-        fixed = [np.array([[condition.fixes_pressure]]) for condition, _ in self._patches]
-        self.pressure = DirichletValues(space, 1, surfaces, fixed)
+        flags = [np.array([[condition.fixes_pressure]]) for condition, _ in self._patches]
+        self.pressure = DirichletValues(space, 1, surfaces, flags)
         for k, (_, patch) in enumerate(self._patches):
             patch.velocity, patch.pressure = self.velocity.values[k], self.pressure.values[k][0]
-        self._velocity_flux = self._flux_matrix("velocity", np.ones(space.size))
-        # This flux makes dp/dn zero. A plane under load needs dp/dn = rho F . n, as a wall does.
-        inverse_mass = space.backend.to_host(space.inverse_mass).ravel()
-        self._force_flux = self._flux_matrix("force", inverse_mass, ~loaded_axes)
+        #: Takes over all the conditions that turn with the boundary, if any faces no axis.
+        self.frames = Frames(space, self._patches, fixed) if oblique else None
+        self.slips_along_a_curve = bool(self.frames and any(self.frames.curved))
+        self._velocity_flux = self._flux_matrix(
+            [(p.surface, 1.0) for condition, p in self._patches if condition.flux == "velocity"]
+        )
+        self._force_flux = self._flux_matrix(list(self._mirror_planes(forcing)))
+        self._given_tractions = [
+            (patch.surface.integration(3), condition.traction(patch))
+            for condition, patch in self._patches
+            if isinstance(condition, ShearStress)
+        ]
+        self._wall_models = [
+            WallStress(condition, patch, material)
+            for condition, patch in self._patches
+            if isinstance(condition, WallModel)
+        ]
+        #: For each wall model, how to integrate its traction a unit density, and the traction.
+        self.modelled_tractions = [(wall.integration, wall.traction) for wall in self._wall_models]
         #: (E, 6): the number of each facet's condition.
         self.labels = PERIODIC_LABEL * space.mesh.links.periodic
         for condition, facets in assigned:
@@ -79,6 +102,8 @@ class Boundaries:
         """Work out the values for the new time."""
         for condition, patch in self._patches:
             condition.update(patch)
+        for wall in self._wall_models:
+            wall.update()
         if not self._checked:
             self._checked = True
             self._check_values()
@@ -86,6 +111,12 @@ class Boundaries:
     def impose(self) -> None:
         self.velocity.impose(self._flow.velocity)
         self.pressure.impose(self._flow.pressure)
+        if self.frames:
+            self.frames.impose(self._flow.velocity)
+
+    def add_given_tractions(self, rhs: Array) -> None:
+        for integration, traction in self._given_tractions:
+            self._flow.space.backend.sparse_product(rhs, integration, traction, base=rhs)
 
     def subtract_fluxes(self, rhs: Array, assembled_force: Array, rate: float) -> None:
         """Take the integrals of q (rate u . n + F . n) from the pressure's right-hand side."""
@@ -93,17 +124,24 @@ class Boundaries:
         backend.sparse_product(rhs, self._velocity_flux, self._flow.velocity, -rate, base=rhs)
         backend.sparse_product(rhs, self._force_flux, assembled_force, -1.0, base=rhs)
 
-    def _flux_matrix(self, kind: str, weight: np.ndarray, axes: ArrayLike = True) -> SparseMatrix:
-        """Maps a vector field v to the integrals of q weight v . n over the facets of one kind."""
+    def _mirror_planes(self, forcing: Forcing) -> Iterator[tuple[Surface, np.ndarray]]:
+        """Their flux of F makes dp/dn zero. On a curve, or where a source pushes against the
+        plane, dp/dn = rho F . n as on a wall.
+        """
         space = self._flow.space
-        surfaces = [patch.surface for condition, patch in self._patches if condition.flux == kind]
-        points = np.concatenate([np.zeros(0, int), *(s.host_indices for s in surfaces)])
-        areas = np.hstack([np.zeros((3, 0)), *(s.host_area * s.host_normal for s in surfaces)])
+        inverse_mass = space.backend.to_host(space.inverse_mass).ravel()
+        for k, (condition, patch) in enumerate(self._patches):
+            if condition.flux == "force" and not (self.frames and self.frames.curved[k]):
+                unloaded = ~forcing.pushes_along(patch.surface.host_normal)
+                yield patch.surface, inverse_mass[patch.surface.host_indices] * unloaded
+
+    def _flux_matrix(self, parts: Sequence[tuple[Surface, ArrayLike]]) -> SparseMatrix:
+        """Maps a vector field v to the integrals of q weight v . n over surfaces with weights."""
+        space = self._flow.space
+        points = np.concatenate([np.zeros(0, int), *(s.host_indices for s, _ in parts)])
+        areas = np.hstack([np.zeros((3, 0)), *(s.host_area * s.host_normal * w for s, w in parts)])
         rows, places = np.unique(points, return_inverse=True)
-        values = np.column_stack(
-            [np.bincount(places, part, len(rows)) * weight[rows] for part in areas]
-        )
-        values = values * np.asarray(axes)
+        values = np.column_stack([np.bincount(places, part, len(rows)) for part in areas])
         indices = rows, 3 * np.arange(len(rows) + 1), rows[:, None] + space.size * np.arange(3)
         rows, starts, columns = (space.backend.to_device(array, np.int32) for array in indices)
         return SparseMatrix(rows, starts, columns, space.backend.to_device(values, np.float64))

@@ -9,18 +9,17 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.case.settings import PositiveInteger, Registry
-from neko_py.errors import InputError
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.hooks import FieldSet
 from neko_py.sem.surface import Surface
 
-#: How far the normal's largest component may be from 1 on a facet that faces an axis.
-ALIGNMENT_TOLERANCE = 1e-3
+#: The largest other component of the normal on a facet that faces an axis.
+ALIGNMENT_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class BoundaryInfo:
-    """The `bc` argument of the hook `dirichlet_conditions`."""
+    """The `bc` argument of the hooks `dirichlet_conditions` and `neumann_conditions`."""
 
     name: str
     zone_indices: list[int]
@@ -36,44 +35,31 @@ class Patch:
     #: (3, M) and (M,). They start as zeros, and keep their values from step to step.
     velocity: Array = None
     pressure: Array = None
+    #: (M,): a scalar's value, or its flux.
+    scalar: Array = None
 
     def flow_velocity(self) -> Array:
         return self.flow.velocity.reshape(3, self.flow.space.size).take(
             self.surface.indices, axis=1
         )
 
-    def normal_components(self, condition: BoundaryCondition) -> np.ndarray:
-        """(3, F): flags the axis that each facet faces."""
-        surface, space = self.surface, self.flow.space
-        alignment = np.abs(surface.host_normal).reshape(3, -1, space.n**2).mean(axis=2)
-        faced = alignment > 1 - ALIGNMENT_TOLERANCE
-        if not faced.any(axis=0).all():
-            first = faced.any(axis=0).argmin()
-            facet = space.mesh.describe(surface.elements[first], surface.facets[first])
-            raise InputError(
-                f'fluid.boundary_conditions: "{condition.type}" needs a boundary that faces the '
-                f"x, y or z axis, and {facet} does not."
-            )
-        return faced
+    def faced_axes(self) -> np.ndarray:
+        """(3, F): flags the axis that each facet faces, if it faces one."""
+        normal = np.abs(self.surface.host_normal).reshape(3, -1, self.flow.space.n**2)
+        present = (normal > ALIGNMENT_TOLERANCE).any(axis=2)
+        return present & (present.sum(axis=0) == 1)
 
-    def ask_user(self, condition: BoundaryCondition, **values: Array) -> None:
+    def ask_user(self, condition: ZoneCondition, /, **values: Array) -> None:
         flow, surface = self.flow, self.surface
         fields = FieldSet(values, lambda: surface.coordinates, flow.space.xp)
         info = BoundaryInfo(
             condition.name or condition.type, list(condition.zone_indices), surface.normal
         )
-        flow.hooks.call("dirichlet_conditions", fields, info, flow.hooks.time())
+        assert condition.hook
+        flow.hooks.call(condition.hook, fields, info, flow.hooks.time())
 
 
-class BoundaryCondition(FlowOption):
-    """Whatever a condition does not fix has a zero normal derivative."""
-
-    #: Its number in the file that `output_boundary` writes.
-    label: ClassVar[int] = 0
-    fixes_pressure: ClassVar[bool] = False
-    #: Whose flux enters the pressure equation: that of the new velocity, or of the explicit terms.
-    flux: ClassVar[Literal["velocity", "force", None]] = None
-
+class ZoneCondition(FlowOption):
     zone_indices: list[PositiveInteger] = []  # noqa: RUF012
     """The zones of the mesh that it applies to."""
     name: str = ""
@@ -81,17 +67,31 @@ class BoundaryCondition(FlowOption):
     allow_absent_zones: bool = False
     """Ignore zones that the mesh lacks, as the old layout does."""
 
-    def fixed_components(self, patch: Patch) -> np.ndarray:
-        """Flags the velocity components that it prescribes, as (3, F) or (3, 1)."""
-        return np.zeros((3, 1), bool)
-
     def start(self, patch: Patch) -> None:
         """Set the values that never change. The flow has its initial or restored fields."""
 
     def update(self, patch: Patch) -> None:
-        """Set the values for the clock's time. The flow is still that of the step before."""
+        """Set the values for the clock's time. The unknowns are still those of the step before."""
+
+
+class BoundaryCondition(ZoneCondition):
+    """A condition on the fluid. Whatever it does not fix is free of viscous flux."""
+
+    #: Its number in the file that `output_boundary` writes.
+    label: ClassVar[int] = 0
+    fixes_pressure: ClassVar[bool] = False
+    #: Whose flux enters the pressure equation: that of the new velocity, or of the explicit terms.
+    flux: ClassVar[Literal["velocity", "force", None]] = None
+    #: The part of the velocity that it fixes, if that turns with the boundary.
+    directions: ClassVar[Literal["normal", "tangential", None]] = None
+
+    def fixed_components(self, patch: Patch) -> np.ndarray:
+        """Flags the components that it prescribes, as (3, F) or (3, 1), if its facets face axes."""
+        if self.directions is None:
+            return np.zeros((3, 1), bool)
+        return patch.faced_axes() ^ (self.directions == "tangential")
 
 
 boundary_conditions: Registry[BoundaryCondition] = Registry(
-    "boundary condition", ["shear_stress", "wall_model", "overset_interface"]
+    "boundary condition", ["overset_interface"]
 )

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Annotated, ClassVar
+from typing import ClassVar, Literal
 
-import numpy as np
-from pydantic import BeforeValidator
-
-from neko_py.case.settings import Formula, PositiveReal, Vector3
+from neko_py.case.settings import OneFormula, PositiveReal, Vector3
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 
 
@@ -21,15 +18,13 @@ class Outflow(BoundaryCondition):
 
 @boundary_conditions.register("normal_outflow")
 class NormalOutflow(Outflow):
-    """An outflow that faces an axis, and prescribes the tangential velocity."""
+    """An outflow that prescribes the tangential velocity."""
 
     not_built: ClassVar[dict[str, object]] = {"file_name": None}
+    directions: ClassVar[Literal["tangential"]] = "tangential"
 
     value: Vector3 | None = None
     """The velocity, whose normal component is ignored. Without it, the initial one is kept."""
-
-    def fixed_components(self, patch: Patch) -> np.ndarray:
-        return ~patch.normal_components(self)
 
     def update(self, patch: Patch) -> None:
         if self.value is None:  # taken anew, since hooks and scripts may change the flow
@@ -76,15 +71,11 @@ class NormalUserOutflow(NormalOutflow, UserPressure):
     """`normal_outflow` with the pressure of `user_pressure`."""
 
 
-def _only_entry(value: object) -> object:
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-
 @boundary_conditions.register("expression_pressure")
 class ExpressionPressure(Outflow):
     """An outflow whose pressure is a formula."""
 
-    value: Annotated[Formula, BeforeValidator(_only_entry)]
+    value: OneFormula
     """p in terms of x, y, z, t, dt and the constants."""
 
     def update(self, patch: Patch) -> None:

@@ -14,13 +14,11 @@ from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, bound
 
 @boundary_conditions.register("symmetry")
 class Symmetry(BoundaryCondition):
-    """No flow through a plane that faces an axis, and no shear along it."""
+    """No flow through the boundary, and no shear along it."""
 
     label: ClassVar[int] = 4
     flux: ClassVar[Literal["force"]] = "force"
-
-    def fixed_components(self, patch: Patch) -> np.ndarray:
-        return patch.normal_components(self)
+    directions: ClassVar[Literal["normal"]] = "normal"
 
 
 class PrescribedVelocity(BoundaryCondition):

@@ -1,5 +1,5 @@
-"""Source terms of the momentum equation. Each is an acceleration."""
+"""Source terms. Those of the fluid are accelerations, and those of a scalar rates of change."""
 
-from neko_py.physics.sources import basic
+from neko_py.physics.sources import basic, body_forces, brinkman, sponge, stabilisation
 
-__all__ = ["basic"]
+__all__ = ["basic", "body_forces", "brinkman", "sponge", "stabilisation"]

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from neko_py.backends.operands import Array
-from neko_py.case.settings import Real, Registry
+from neko_py.backends.pointwise import Pointwise
+from neko_py.case.settings import Real, Registry, SettingError
+from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.flow import Flow, FlowOption
+
+#: Adds a source to the forcing, for the time to which the unknowns belong.
+Action = Callable[["Forcing", float], None]
 
 
 class Source(FlowOption):
@@ -18,27 +25,35 @@ class Source(FlowOption):
     end_time: Real | None = None
     """The source is off after this time."""
 
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.start_time is not None and self.end_time is not None:  # noqa: SIM102
+            if self.end_time < self.start_time:
+                raise SettingError(
+                    "end_time", "it lies before start_time, so the source never acts."
+                )
+        return self
+
     def is_active(self, t: float, dt: float) -> bool:
         grace = 1e-6 * dt  # for round-off in the sum of the steps
         started = self.start_time is None or t >= self.start_time - grace
         return started and (self.end_time is None or t <= self.end_time + grace)
 
-    def acts_along(self, axis: int) -> bool:
-        """Whether it may have this component on a boundary."""
+    def pushes_along(self, normals: np.ndarray) -> np.ndarray | bool:
+        """Whether it may have a part along each of the (3, M) normals of a symmetry plane."""
         return True
 
     @abstractmethod
-    def add_to(self, forcing: Forcing, flow: Flow, t: float) -> None:
-        """Add this acceleration at time t, to which the flow's velocity belongs."""
+    def build(self, flow: Flow) -> Action:
+        """Collective. The fields that it reads by name need not exist yet."""
 
 
-source_terms: Registry[Source] = Registry(
-    "source term",
-    [
-        *("boussinesq", "coriolis", "centrifugal", "brinkman", "gradient_jump_penalty"),
-        *("sponge", "hpfrt", "field", "translation", "expression"),
-    ],
-)
+def has_part_along(vector: Any, normals: np.ndarray) -> np.ndarray:
+    return np.abs(np.asarray(vector) @ normals) > 1e-8 * np.linalg.norm(vector)
+
+
+source_terms: Registry[Source] = Registry("source term", ["translation"])
+scalar_source_terms: Registry[Source] = Registry("source term of a scalar")
 
 
 class Forcing:
@@ -46,24 +61,47 @@ class Forcing:
 
     def __init__(self, flow: Flow, sources: Sequence[Source]) -> None:
         self._flow, self._sources = flow, sources
-        #: Flags the components that any source may have on a boundary.
-        self.axes = np.array([any(source.acts_along(c) for source in sources) for c in range(3)])
+        self._actions = [source.build(flow) for source in sources]
+        self._unchecked = set(range(len(sources)))
         self.uniform = np.zeros(3)
         #: None while no source has added a field in this step.
         self.field: Array = None
         self._storage: Array = None
 
-    def add_field(self, acceleration: Array) -> None:
-        space = self._flow.space
+    def pushes_along(self, normals: np.ndarray) -> np.ndarray:
+        pushed = np.zeros(normals.shape[1], bool)
+        for source in self._sources:
+            pushed |= source.pushes_along(normals)
+        return pushed
+
+    def claim(self) -> tuple[Array, Array]:
+        """The array to write to, and what it has to be added to: itself or None."""
         if self._storage is None:
-            self._storage = space.zeros(3)
-        space.backend.combine(self._storage, 1.0, acceleration, 1.0, self.field)
-        self.field = self._storage
+            self._storage = self._flow.space.zeros(len(self._flow.unknowns))
+        base, self.field = self.field, self._storage
+        return self._storage, base
+
+    def add(self, formula: Pointwise, *operands: Any) -> None:
+        out, base = self.claim()
+        self._flow.space.backend.pointwise(formula, out, *operands, base=base)
 
     def update(self) -> None:
         """Sum the sources at the start of the step, from where they are extrapolated."""
         clock = self._flow.clock
         self.uniform, self.field = np.zeros(3), None
-        for source in self._sources:
+        for index, (source, action) in enumerate(zip(self._sources, self._actions, strict=True)):
             if source.is_active(clock.previous_time, clock.dt):
-                source.add_to(self, self._flow, clock.previous_time)
+                action(self, clock.previous_time)
+                if index in self._unchecked:
+                    self._check_first_value(index)
+
+    def _check_first_value(self, index: int) -> None:
+        self._unchecked.remove(index)
+        flow, space = self._flow, self._flow.space
+        finite = self.field is None or bool(space.xp.isfinite(self.field).all())
+        if space.comm.any(not (finite and np.isfinite(self.uniform).all())):
+            message = (
+                f'{flow.key}.source_terms[{index}]: "{self._sources[index].type}" gives a value '
+                f"that is not finite at t = {flow.clock.previous_time:g}."
+            )
+            raise on_all_ranks(InputError(message))

@@ -72,17 +72,25 @@ class Hierarchy:
 
 class Multigrid(Preconditioner):
     def __init__(self, system: System, plan: CyclePlan, dtype: Any) -> None:
-        self._system, self.dtype = system, dtype
+        # Single precision would leave the result 1e-7 out of the free directions.
+        self._system, self.dtype = system, np.float64 if system.free_directions else dtype
+        self._shift: float | None = None
         self._hierarchies = [
-            Hierarchy(system.space, fixed, plan, dtype) for fixed in system.fixed_facets
+            Hierarchy(system.space, fixed, plan, self.dtype) for fixed in system.fixed_facets
         ]
 
     def update(self) -> None:
-        for hierarchy in self._hierarchies:
-            hierarchy.update(self._system.h2 / self._system.h1)
+        """The cycle stands for the operator with its typical coefficients, and without stress."""
+        shift = self._system.operator.h2 / self._system.operator.h1
+        if shift != self._shift:
+            self._shift = shift
+            for hierarchy in self._hierarchies:
+                hierarchy.update(shift)
 
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
         parts = zip(z, r, strict=True) if r.ndim == 5 else [(z, r)]
         with self._system.space.comm.stopwatch("HSMG_solve"):
             for hierarchy, (z_part, r_part) in zip(self._hierarchies, parts, strict=True):
-                hierarchy.cycle(z_part, r_part, scale / self._system.h1)
+                hierarchy.cycle(z_part, r_part, scale / self._system.operator.h1)
+        if self._system.free_directions:
+            self._system.free_directions.apply(z)

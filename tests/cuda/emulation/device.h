@@ -40,6 +40,9 @@ constexpr int launch_bound(...) { return 1024; }
 static inline void __threadfence() {}
 static inline double fabs(double x) { return __builtin_fabs(x); }
 static inline float fabs(float x) { return __builtin_fabsf(x); }
+extern "C" double sin(double), cos(double), tan(double), asin(double), acos(double), atan(double),
+    sinh(double), cosh(double), tanh(double), exp(double), log(double), log10(double), sqrt(double),
+    erf(double), erfc(double), atan2(double, double), pow(double, double), fmod(double, double);
 
 static inline unsigned atomicAdd(unsigned* place, unsigned value) {
     const unsigned old = *place;

@@ -1,0 +1,38 @@
+// out = the outward derivative of u at each facet point, times the facet's stretch |C_a|.
+#include "element.cuh"
+
+KERNEL facet_fluxes(
+    Index elements, out_t* out, const u_t* u, const derivative_t* derivative, const table_t* table,
+    const layout_t* layout
+) {
+    __shared__ Derivative d;
+    __shared__ real planes[SLOTS][N][N];
+    const Thread<N> me;
+    d.load(derivative);
+
+    FOR_EACH_BATCH(first, elements) {
+        const Element e(first + me.slot, elements);
+        const Factors<double> g(table, layout, e.index);
+        real x[N];
+#pragma unroll
+        for (int k = 0; k < N; ++k) x[k] = u[e.index * (N * N * N) + k * N * N + me.ij];
+#pragma unroll
+        for (int k = 0; k < N; ++k) {
+            const int p = k * N * N + me.ij;
+            planes[me.slot][me.j][me.i] = x[k];
+            __syncthreads();
+            real du[3], gradient[3];
+            d.slopes(du, planes[me.slot], x, me.i, me.j, k);
+#pragma unroll
+            for (int i = 0; i < 3; ++i) gradient[i] = along_axis(g, p, du, i) / g(9, p);
+#pragma unroll
+            for (int a = 0; a < 3; ++a) {
+                const FacetPoint at(a, me.i, me.j, k);
+                if (at.sign && e.exists)
+                    out[e.index * (6 * N * N) + at.place] =
+                        at.sign * contravariant(g, p, gradient, a);
+            }
+            __syncthreads();
+        }
+    }
+}

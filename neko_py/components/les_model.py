@@ -1,0 +1,135 @@
+"""The eddy viscosity of a large-eddy simulation."""
+
+from __future__ import annotations
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from neko_py.backends.operands import Array
+from neko_py.case.settings import NonNegativeReal, SettingError, Settings
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+from neko_py.physics.turbulence import eddy_viscosity
+from neko_py.physics.turbulence.dynamic import LEAST_ORDER, DynamicSmagorinsky
+from neko_py.physics.turbulence.widths import filter_width
+
+#: For each model, the key of its constant and the usual value.
+CONSTANTS = {
+    "smagorinsky": ("c_s", 0.17),
+    "vreman": ("c", 0.07),
+    "sigma": ("c", 1.35),
+    "wale": ("c_w", 0.55),
+    "dynamic_smagorinsky": ("test_filter", 0.0),
+}
+
+
+class ElementwiseFilter(Settings):
+    """A filter on the modes of each element."""
+
+    type: Literal["elementwise"] = "elementwise"
+    """The only kind."""
+    elementwise_filter_type: Literal["nonBoyd", "Boyd"] = "nonBoyd"
+    """The modes: Legendre polynomials, or Boyd's, which leave the facets alone."""
+
+
+class DynamicFilter(Settings):
+    """The test filter of the dynamic model."""
+
+    filter: ElementwiseFilter = ElementwiseFilter()
+    """The filter."""
+
+
+@simulation_components.register("les_model")
+class LesModelSettings(ComponentSettings):
+    """An eddy viscosity. It acts on the equations whose `nut_field` names it."""
+
+    model: Literal["smagorinsky", "dynamic_smagorinsky", "vreman", "sigma", "wale"]
+    """The model."""
+    nut_field: str = "nut"
+    """The name of the eddy viscosity's field."""
+    delta_field: str = "les_delta"
+    """The name of the filter width's field, which comes before it in a file."""
+    delta_type: Literal["pointwise", "elementwise_average", "elementwise_max", "elementwise"] = (
+        "pointwise"
+    )
+    """How the filter width is measured. The last two are one."""
+    extrapolation: bool = False
+    """Use the velocity extrapolated to the new time, and not the latest one."""
+    c_s: NonNegativeReal | None = None
+    """The constant of `smagorinsky`; 0.17 if not given."""
+    c: NonNegativeReal | None = None
+    """The constant of `vreman` or `sigma`; 0.07 and 1.35 if not given."""
+    c_w: NonNegativeReal | None = None
+    """The constant of `wale`; 0.55 if not given."""
+    test_filter: DynamicFilter | None = None
+    """The test filter of `dynamic_smagorinsky`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_missing_models(cls, data: object) -> object:
+        if isinstance(data, dict) and str(data.get("model")).lower() == "deardorff":
+            raise SettingError("model", "neko_py does not have this Neko feature yet.")
+        return data
+
+    @model_validator(mode="after")
+    def _check_constant(self) -> Self:
+        own = CONSTANTS[self.model][0]
+        for key, _ in CONSTANTS.values():
+            if key != own and getattr(self, key) is not None:
+                raise SettingError(key, f"{self.model} has no use for it; its key is {own}.")
+        return self
+
+    def check_order(self, order: int) -> None:
+        if self.model == "dynamic_smagorinsky" and order < LEAST_ORDER:
+            raise SettingError("model", f"its test filter needs order {LEAST_ORDER} or more.")
+
+    def fields_made(self) -> list[str]:
+        return [self.delta_field, self.nut_field]
+
+    def build(self, run: RunView) -> Component:
+        return LesModel(self, run)
+
+
+class LesModel(Component):
+    def __init__(self, settings: LesModelSettings, run: RunView) -> None:
+        self._settings, self._run, space = settings, run, run.space
+        self._width, self._nut = self.fields = (
+            filter_width(space, settings.delta_type),
+            space.zeros(),
+        )
+        self._dynamic, self._step = None, -1
+        if settings.model == "dynamic_smagorinsky":
+            modes = (settings.test_filter or DynamicFilter()).filter.elementwise_filter_type
+            self._dynamic = DynamicSmagorinsky(space, boyd=modes == "Boyd")
+            self.memory = dict(zip(("lm", "mm"), self._dynamic.means, strict=True))
+
+    def preprocess(self) -> None:
+        if self._settings.extrapolation:
+            with self._run.space.borrow(self._run.fluid.velocity) as velocity:
+                self._run.fluid.history.extrapolate(velocity)
+                self._evaluate(velocity)
+
+    def compute(self) -> None:
+        if not self._settings.extrapolation or self._step <= 0:
+            self._evaluate(self._run.fluid.velocity)
+
+    def _evaluate(self, velocity: Array) -> None:
+        space, model, step = self._run.space, self._settings.model, self._run.clock.tstep
+        new, self._step = step != self._step, step
+        with space.borrow(velocity, rows=3) as gradient:
+            for component, slopes in zip(velocity, gradient, strict=True):
+                space.mean_gradient(component, slopes)
+            if self._dynamic:
+                self._dynamic(self._nut, velocity, gradient, self._width, new)
+                return
+            key, usual = CONSTANTS[model]
+            constant = (
+                usual if getattr(self._settings, key) is None else getattr(self._settings, key)
+            )
+            formula = getattr(eddy_viscosity, model)
+            space.backend.pointwise(formula, self._nut, gradient, self._width, constant)

@@ -1,0 +1,137 @@
+"""Conditions on the normal or the tangential velocity, where the boundary faces no axis.
+
+At each of their nodes the directions are dealt out in falling precedence: a condition gets
+those of its directions that no later one has taken. What none takes is free.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.physics.boundaries.condition import BoundaryCondition, Patch
+from neko_py.physics.boundaries.dirichlet import DirichletValues
+from neko_py.sem.node_matrices import NodeMatrices
+from neko_py.sem.space import Space
+from neko_py.sem.surface import Surface
+
+#: Facets whose normals differ by less than this are parts of one smooth surface.
+CREASE_ANGLE = math.radians(40)
+#: The squared sine of the angle within which two conditions mean the same direction.
+SAME_DIRECTION = 0.1
+#: How far the normals of a plane may differ.
+FLATNESS = 1e-5
+_IDENTITY = np.eye(3)
+
+
+class Frames:
+    """`fixed[k]` flags the Cartesian components that condition k prescribes. Collective."""
+
+    def __init__(
+        self, space: Space, patches: Sequence[tuple[BoundaryCondition, Patch]],
+        fixed: Sequence[np.ndarray],
+    ) -> None:  # fmt: skip
+        self._space = space
+        self._surfaces = [patch.surface for _, patch in patches]
+        kinds = [condition.directions for condition, _ in patches]
+        slips, outlets = ([kind == wanted for kind in kinds] for wanted in ("normal", "tangential"))
+        bids = [self._precedence(flags) for flags in (slips, outlets)]
+        self._points = np.flatnonzero(np.maximum(*bids) >= 0)
+        bids += [self._precedence([flags[c] for flags in fixed]) for c in range(3)]
+
+        normals, nodal_normal, smooth = self._normals(slips)
+        #: For each condition, whether it lets the fluid slip along a curved surface.
+        self.curved = [
+            slip and self._is_curved(surface, nodal_normal, smooth)
+            for slip, surface in zip(slips, self._surfaces, strict=True)
+        ]
+        outlet_normal = self._normals(outlets)[1]
+        wanted = [normals, _IDENTITY - _outer(outlet_normal), *_outer(_IDENTITY)]
+        won = _deal(np.broadcast_arrays(*wanted), np.stack([bid[self._points] for bid in bids]))
+        self.free = self._matrices(_IDENTITY - won.sum(axis=0))
+        self._kept = self._matrices(_IDENTITY - won[0] - won[1])
+        self._tangential = self._matrices(won[1])
+        self._outlet_values = None
+        if any(outlets):
+            flags = [np.full((3, 1), outlet) for outlet in outlets]
+            self._outlet_values = given = DirichletValues(space, 3, self._surfaces, flags)
+            for outlet, (_, patch), values in zip(outlets, patches, given.values, strict=True):
+                patch.velocity = values if outlet else patch.velocity
+
+    def impose(self, velocity: Array) -> None:
+        """Set the normal and tangential parts, once the Cartesian values are in place."""
+        self._kept.apply(velocity)
+        if self._outlet_values:
+            with self._space.borrow(velocity) as values:
+                self._outlet_values.impose(values)
+                self._tangential.add(velocity, values)
+
+    def _precedence(self, chosen: Sequence[bool | np.ndarray]) -> np.ndarray:
+        """At every point, the last condition that is chosen on one of the node's facets, or -1."""
+        bids = np.full(self._space.size, -1, np.int16)
+        for k, (surface, flags) in enumerate(zip(self._surfaces, chosen, strict=True)):
+            on_facets = np.broadcast_to(flags, surface.facets.shape).repeat(self._space.n**2)
+            bids[surface.host_indices[on_facets]] = k
+        self._space.sharing.combine(bids, np.maximum)
+        return bids
+
+    def _over_copies(self, places: np.ndarray, rows: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        """Sum `rows` into their places, and combine the copies of the nodes, column by column."""
+        result = np.empty((len(self._points), rows.shape[1]))
+        for column, values in enumerate(rows.T):
+            field = np.bincount(places, values, self._space.size).astype(float)
+            self._space.sharing.combine(field, operation)
+            result[:, column] = field[self._points]
+        return result
+
+    def _normals(self, chosen: Sequence[bool]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The projector on all the normals at each node, their mean, and where they are one.
+
+        The mean is weighted by area, so that slip along it carries no mass through the boundary.
+        """
+        surfaces = [surface for surface, flag in zip(self._surfaces, chosen, strict=True) if flag]
+        places = np.concatenate([np.zeros(0, int), *(s.host_indices for s in surfaces)])
+        normal = np.hstack([np.zeros((3, 0)), *(s.host_normal for s in surfaces)]).T
+        area = np.concatenate([np.zeros(0), *(s.host_area for s in surfaces)])
+        columns = np.hstack([normal, area[:, None] * normal, _outer(normal).reshape(-1, 9)])
+        plain, weighted, tensor = np.split(self._over_copies(places, columns, np.add), [3, 6], 1)
+        mean = weighted / np.maximum(np.linalg.norm(weighted, axis=1, keepdims=True), 1e-300)
+        spread, axes = np.linalg.eigh(tensor.reshape(-1, 3, 3))
+        smooth = np.linalg.norm(plain, axis=1) >= math.cos(CREASE_ANGLE / 2) * spread.sum(axis=1)
+        # A crease has two normals, unless it is the rim of a sheet. A corner has a distinct third.
+        present = spread > np.array([0.03, 1e-8, 0]) * spread[:, 2:]
+        return np.where(smooth[:, None, None], _outer(mean), _span(axes, present)), mean, smooth
+
+    def _is_curved(self, surface: Surface, nodal_normal: np.ndarray, smooth: np.ndarray) -> bool:
+        normal, at = surface.host_normal.T, np.searchsorted(self._points, surface.host_indices)
+        within = np.ptp(normal.reshape(-1, self._space.n**2, 3), axis=1).max(initial=0)
+        between = np.abs(normal - nodal_normal[at])[smooth[at]].max(initial=0)
+        return self._space.comm.any(max(within, between) > FLATNESS)
+
+    def _matrices(self, matrices: np.ndarray) -> NodeMatrices:
+        """With the very same bits at all copies, or they would drift apart."""
+        agreed = self._over_copies(self._points, matrices.reshape(-1, 9), np.maximum)
+        return NodeMatrices(self._space, self._points, agreed.reshape(-1, 3, 3))
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _span(axes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The projectors on the chosen columns."""
+    return (axes * chosen[:, None, :]) @ axes.swapaxes(1, 2)
+
+
+def _deal(wanted: Sequence[np.ndarray], bids: np.ndarray) -> np.ndarray:
+    """For each bidder and node, the projector on the wanted directions that it wins."""
+    projectors, nodes = np.stack(wanted) * (bids >= 0)[..., None, None], np.arange(bids.shape[1])
+    won = np.zeros_like(projectors)
+    for bidder in np.argsort(-bids, axis=0, kind="stable"):
+        left = _IDENTITY - won.sum(axis=0)
+        reach, axes = np.linalg.eigh(left @ projectors[bidder, nodes] @ left)
+        won[bidder, nodes] = _span(axes, reach > SAME_DIRECTION)
+    return won

@@ -1,0 +1,128 @@
+"""Walls that let no fluid through, and exert a given or a modelled shear stress."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
+from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, Vector3
+from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
+from neko_py.physics.turbulence.wall_laws import WALL_LAWS
+from neko_py.sem.numbering import facet_points
+
+if TYPE_CHECKING:
+    from neko_py.physics.material import Material
+
+STRESS_FIELD = "tau"
+
+
+@boundary_conditions.register("shear_stress")
+class ShearStress(BoundaryCondition):
+    """No flow through the boundary, and a given stress along it."""
+
+    label: ClassVar[int] = 9
+    directions: ClassVar[Literal["normal"]] = "normal"
+
+    value: Vector3
+    """The force a unit area on the fluid. Its normal part has no effect."""
+
+    def traction(self, patch: Patch) -> Array:
+        values = np.outer(self.value, np.ones_like(patch.surface.host_area))
+        return patch.flow.space.backend.to_device(values)
+
+
+@boundary_conditions.register("wall_model")
+class WallModel(BoundaryCondition):
+    """No flow through the boundary, and the stress that a law of the wall gives."""
+
+    label: ClassVar[int] = 10
+    directions: ClassVar[Literal["normal"]] = "normal"
+    not_built: ClassVar[dict[str, object]] = {"sampling": None}
+
+    model: Literal["spalding", "rough_log_law"]
+    """The law: for a smooth wall, or for a rough one."""
+    h_index: PositiveInteger
+    """The velocity is sampled this many nodes from the wall, up to the polynomial order."""
+    kappa: PositiveReal = 0.41
+    """Von Karman's constant."""
+    B: Real | None = None
+    """The log law's intercept, 5.2 for `spalding` if not given. `rough_log_law` needs it."""
+    z0: PositiveReal | None = None
+    """The roughness height of `rough_log_law`."""
+
+    @model_validator(mode="after")
+    def _check_constants(self) -> Self:
+        rough = self.model == "rough_log_law"
+        for key in ("z0", "B"):
+            if rough and getattr(self, key) is None:
+                raise SettingError(key, "rough_log_law needs it.")
+        if self.z0 and not rough:
+            raise SettingError(
+                "z0", "spalding is for smooth walls. Remove it, or use rough_log_law."
+            )
+        return self
+
+    def fields_made(self) -> list[str]:
+        return [STRESS_FIELD]
+
+    def check_order(self, order: int) -> None:
+        if self.h_index > order:
+            raise SettingError("h_index", f"it must be from 1 to the polynomial order, {order}.")
+
+
+def _wall_stress(law: Any) -> Pointwise:
+    def stress(u: Any, normal: Any, height: Any, mu: Any, rho: Any, constants: Any) -> Any:
+        along = u - (u @ normal) * normal
+        speed = np.maximum(np.sqrt(along @ along), 1e-100)
+        friction = law(speed, height, mu / rho, *constants) ** 2
+        return -friction / speed * along, rho * friction
+
+    return Pointwise(stress)
+
+
+_WALL_STRESSES = {name: _wall_stress(law) for name, law in WALL_LAWS.items()}
+
+
+class WallStress:
+    """A wall model at work on this rank's facets."""
+
+    def __init__(self, model: WallModel, patch: Patch, material: Material) -> None:
+        self._flow, self._surface, self._material = patch.flow, patch.surface, material
+        space, surface, backend = patch.flow.space, patch.surface, patch.flow.space.backend
+        self._formula = _WALL_STRESSES[model.model]
+        self._constants = model.kappa, 5.2 if model.B is None else model.B, model.z0 or 0.0
+        inside = facet_points(space.n, model.h_index)[surface.facets]
+        samples = (surface.elements[:, None] * space.n**3 + inside).ravel()
+        offset = surface.host_coordinates - space.geometry.coordinates.reshape(3, -1)[:, samples]
+        self._height = backend.to_device(np.abs((offset * surface.host_normal).sum(axis=0)))
+        self._samples = backend.to_device((space.size * np.arange(3)[:, None] + samples).ravel())
+        self._velocity, self.traction = (backend.zeros((3, len(samples))) for _ in range(2))
+        self._viscosity, self._stress = (backend.zeros(len(samples)) for _ in range(2))
+        self.integration = surface.integration(3)
+
+        fields = patch.flow.fields
+        if STRESS_FIELD not in fields:
+            fields.register({STRESS_FIELD: space.zeros()})
+        self._field = fields[STRESS_FIELD]
+        marks = backend.to_host(self._field)
+        marks.reshape(-1)[samples] = -1
+        backend.upload(self._field, marks)
+        # A point on two facets shows the stress of one of them.
+        points, first = np.unique(surface.host_indices, return_index=True)
+        self._shown = backend.to_device(points), backend.to_device(first)
+
+    def update(self) -> None:
+        backend, mu = self._flow.space.backend, self._material.diffusion
+        backend.put(self._velocity, None, self._flow.velocity, self._samples)
+        if mu.field is not None:
+            backend.put(self._viscosity, None, mu.field, self._surface.indices)
+        viscosity = mu.typical if mu.field is None else self._viscosity
+        backend.pointwise(
+            self._formula, (self.traction, self._stress), self._velocity, self._surface.normal,
+            self._height, viscosity, self._material.inertia.typical, self._constants,
+        )  # fmt: skip
+        backend.put(self._field, self._shown[0], self._stress, self._shown[1])

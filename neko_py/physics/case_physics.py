@@ -1,0 +1,128 @@
+"""The equations of a case, checked against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from neko_py.case.settings import SettingError, Settings
+from neko_py.case.wording import suggestion
+from neko_py.errors import InputError
+from neko_py.mesh.point_zones import PointZone, zones_by_name
+from neko_py.physics import material
+from neko_py.physics.flow import FlowOption
+from neko_py.physics.hooks import UserHooks
+from neko_py.physics.numerics import NumericsSettings
+from neko_py.physics.scalar_settings import ScalarSettings
+from neko_py.physics.settings import EquationSettings, FluidSettings
+
+FLOW_FIELDS = ("p", "u", "v", "w")
+#: A field file has room for no more.
+MOST_SCALARS = 100
+
+
+def _unless_disabled(given: Any) -> Any:
+    return None if isinstance(given, Mapping) and given.get("enabled") is False else given
+
+
+AnyScalar = Annotated[ScalarSettings | None, BeforeValidator(_unless_disabled)]
+
+
+class PhysicsSettings(Settings):
+    numerics: NumericsSettings
+    """The discretisation in space and time."""
+    fluid: FluidSettings
+    scalar: AnyScalar = None
+    """A scalar that the flow carries."""
+    scalars: list[AnyScalar] = Field([], max_length=MOST_SCALARS)
+    """Any number of them, in place of `scalar`."""
+    point_zones: list[PointZone] = Field([], max_length=1000)
+    """Named sets of points, for initial conditions, sources and hooks."""
+
+    def enabled_scalars(self) -> list[tuple[str, str, ScalarSettings]]:
+        """Each with its key and its name."""
+        listed = [(f"scalars[{k}]", f"s_{k + 1}", item) for k, item in enumerate(self.scalars)]
+        return [
+            (key, scalar.name or scalar.field_name or default, scalar)
+            for key, default, scalar in [("scalar", "s", self.scalar), *listed]
+            if scalar
+        ]
+
+    def _equations(self) -> dict[str, EquationSettings]:
+        return {"fluid": self.fluid} | {key: scalar for key, _, scalar in self.enabled_scalars()}
+
+    def options(self) -> Iterator[tuple[str, FlowOption]]:
+        for path, equation in self._equations().items():
+            for key, option in equation.options().items():
+                yield f"{path}.{key}", option
+                yield from ((f"{path}.{key}.{name}", part) for name, part in option.parts().items())
+
+    def fields_made(self) -> list[str]:
+        """The fields that the equations give to the run, but for their properties."""
+        made = [field for _, name, s in self.enabled_scalars() for field in s.field_names(name)]
+        others = {name: None for _, option in self.options() for name in option.fields_made()}
+        return [*FLOW_FIELDS, *made, *others]
+
+    def property_fields(self, hooks: UserHooks) -> list[str]:
+        """The fields that hold properties, where those are not just numbers."""
+        named = [(self.fluid.name, self.fluid), *(item[1:] for item in self.enabled_scalars())]
+        fields = []
+        for name, equation in named:
+            keys = [f"{name}_{key}" for key in equation.properties()]
+            fields += keys * hooks.has(material.HOOK) + [f"{keys[1]}_tot"] * bool(
+                equation.eddy_field
+            )
+        return fields
+
+    def fields_read(self) -> dict[str, str]:
+        """The fields that the equations need, by the keys that name them."""
+        readers: list[tuple[str, Any]] = [*self._equations().items(), *self.options()]
+        return {
+            f"{path}.{key}": name
+            for path, reader in readers
+            for key, name in reader.fields_read().items()
+        }
+
+    def physics_files(self) -> list[Path]:
+        return [file for _, option in self.options() for file in option.input_files()]
+
+    def needed_hooks(self) -> dict[str, str]:
+        """Each hook that the user's file must have, with a key that needs it."""
+        return {option.hook: key for key, option in self.options() if option.hook}
+
+    def check_hooks(self, hooks: UserHooks) -> None:
+        for hook, key in self.needed_hooks().items():
+            if not hooks.has(hook):
+                raise InputError(
+                    f"{key} needs the hook {hook}. Write it in a Python file, and name that with "
+                    "--user or user_file."
+                )
+        for key, equation in self._equations().items():
+            if None in equation.properties().values() and not hooks.has(material.HOOK):
+                what = "viscosity is missing. Give Re, or mu"
+                what = what if key == "fluid" else "conductivity is missing. Give Pe, or lambda"
+                raise InputError(f"{key}: the {what}, or the hook {material.HOOK}.")
+
+    @model_validator(mode="after")
+    def _check_physics(self) -> Self:
+        if self.scalar and any(self.scalars):
+            raise SettingError("scalars", "scalar is given too. Put all scalars in this array.")
+        names = [self.fluid.name, *self.fields_made()]
+        for key, name, scalar in self.enabled_scalars():
+            if taken := [field for field in scalar.field_names(name) if names.count(field) > 1]:
+                raise SettingError(f"{key}.name", f'"{taken[0]}" names something else too.')
+        zones = zones_by_name(self.point_zones)
+        for path, option in self.options():
+            try:
+                option.check_order(self.numerics.polynomial_order)
+            except SettingError as error:
+                raise SettingError(f"{path}.{error.key}", str(error)) from None
+            for key, name in option.zones_read().items():
+                if name not in zones:
+                    known = f"only {', '.join(zones)}" if zones else "nor any other"
+                    problem = f"point_zones has no such zone, {known}.{suggestion(name, zones)}"
+                    raise SettingError(f"{path}.{key}", problem)
+        return self

@@ -1,0 +1,89 @@
+"""What the fluid and the scalars have in common: their past, and how it is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.physics.flow import Flow
+from neko_py.physics.history import History
+from neko_py.physics.material import Material
+from neko_py.physics.settings import EquationSettings
+from neko_py.physics.sources.source import Forcing
+from neko_py.solvers.solver import LinearSolver
+
+#: A solve starts from the extrapolated field, which magnifies what earlier solves left undone
+#: up to seven times. Cutting the residual by more keeps that from building up.
+LEAST_REDUCTION = 0.1
+
+State = tuple[dict[str, Array], dict[str, Any]]
+
+
+class Equation:
+    boundaries: Any
+    #: Each solver, by the name of its projection space in a checkpoint.
+    _solvers: dict[str, LinearSolver]
+    _fixed_facets: list[int]
+
+    def __init__(
+        self, flow: Flow, settings: EquationSettings, stored_as: tuple[str, ...], prefix: str
+    ) -> None:
+        """In a checkpoint the unknowns are `stored_as`, and other fields start with `prefix`."""
+        self.flow, self.space, self._frozen = flow, flow.space, settings.freeze
+        self._stored_as, self._prefix = stored_as, prefix
+        self.forcing = Forcing(flow, settings.source_terms)
+        self.material = Material(flow, settings.properties(), settings.eddy_field)
+        self.history = History(flow, settings.advection)
+        self._timed = flow.space.comm.stopwatch
+
+    def _start_from(self, kind: str, *fields: Array) -> None:
+        """Check and join up what an initial condition of this kind has left in the fields."""
+        space = self.space
+        sound = np.ones(space.mesh.count, bool)
+        for values in fields:
+            finite = np.isfinite(space.backend.to_host(values)).all(axis=(-3, -2, -1))
+            sound &= np.atleast_2d(finite).all(axis=0)
+        if space.comm.any(not sound.all()):
+            place = "" if sound.all() else space.mesh.describe(int(sound.argmin()))
+            where = next(filter(None, space.comm.allgather(place)))
+            message = f'"{kind}" gives a value that is not finite, in {where}.'
+            raise on_all_ranks(InputError(f"{self.flow.key}.initial_condition: {message}"))
+        for values in fields:
+            space.average(values)
+        self.boundaries.start()
+        self.material.update()
+
+    def state(self, projection: bool = True) -> State:
+        """The fields and the plain values that an exact restart needs."""
+        fields, properties = self.material.state(self._prefix)
+        fields = self.history.state(self._stored_as) | self.boundaries.state() | fields
+        values = {
+            "history_length": self.history.length,
+            "material": properties,
+            "fixed_facets": self._fixed_facets,
+            "oifs": self.flow.numerics.oifs,
+        }
+        for key, solver in self._solvers.items():
+            if projection and solver.projection:
+                solutions, values[key] = solver.projection.state(key)
+                fields |= solutions
+        return fields, values
+
+    def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
+        # A frozen field lets the clock run on, so its history would no longer fit the steps.
+        length = 0 if self._frozen else values["history_length"]
+        # With OIFS the stored terms lack the advection, so they cannot serve the other scheme.
+        same_scheme = values.get("oifs", False) == self.flow.numerics.oifs
+        self.history.restore(self._stored_as, fields, length if same_scheme else 0)
+        # Solutions under other conditions would move the values that are fixed now.
+        if values.get("fixed_facets") == self._fixed_facets:
+            for key, solver in self._solvers.items():
+                if solver.projection and key in values:
+                    solver.projection.restore(key, fields, values[key])
+        self.material.restore(self._prefix, fields, values["material"])
+        self.boundaries.restore(fields)
+        self.material.update()

@@ -1,0 +1,79 @@
+"""The fluid and its scalars, in the order of a step."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neko_py.physics.case_physics import PhysicsSettings
+from neko_py.physics.clock import Clock
+from neko_py.physics.equation import State
+from neko_py.physics.fields import RunFields
+from neko_py.physics.flow import Flow
+from neko_py.physics.fluid import Fluid, StepReport
+from neko_py.physics.hooks import UserHooks
+from neko_py.physics.scalar import Scalar
+from neko_py.sem.space import Space
+
+
+class Equations:
+    def __init__(
+        self, settings: PhysicsSettings, space: Space, clock: Clock, hooks: UserHooks,
+        fields: RunFields, zones: Mapping[str, np.ndarray], output_folder: Path,
+    ) -> None:  # fmt: skip
+        self._settings, self._fields, self._timed = settings, fields, space.comm.stopwatch
+        velocity, pressure = space.zeros(3), space.zeros()
+        flow = Flow(
+            space, clock, hooks, settings.numerics, fields, zones, output_folder, velocity,
+            pressure, name=settings.fluid.name, key="fluid", unknowns=velocity,
+        )  # fmt: skip
+        fields.register(flow.named(velocity) | {"p": pressure})
+        of_scalars = []
+        for index, (key, name, scalar) in enumerate(settings.enabled_scalars()):
+            values = space.zeros(1)
+            fields.register(dict.fromkeys(scalar.field_names(name), values[0]))
+            own = {"name": name, "key": key, "unknowns": values, "components": (name,)}
+            of_scalars.append((dataclasses.replace(flow, index=index, **own), scalar))
+        self.fluid = Fluid(flow, settings.fluid)
+        self.scalars = {own.name: Scalar(own, scalar, self.fluid) for own, scalar in of_scalars}
+
+    def set_initial_conditions(self) -> None:
+        self.fluid.set_initial_condition()
+        for scalar in self.scalars.values():
+            scalar.set_initial_condition()
+
+    def check_fields(self) -> None:
+        """Call this once the user's code has had its chance to add fields."""
+        self._fields.require(self._settings.fields_read())
+
+    def step(self, cfl: float) -> StepReport:
+        """All scalars' sources are summed before any scalar moves on."""
+        for scalar in self.scalars.values():
+            scalar.sum_sources("old")
+        with self._timed("Fluid"):
+            report = self.fluid.step(cfl)
+        if self.scalars:
+            with self._timed("Scalar"):
+                for scalar in self.scalars.values():
+                    scalar.sum_sources("new")
+                report.scalars = {name: scalar.step(cfl) for name, scalar in self.scalars.items()}
+        return report
+
+    def state(self, projection: bool = True) -> State:
+        fields, of_fluid = self.fluid.state(projection)
+        of_scalars = []
+        for name, scalar in self.scalars.items():
+            own_fields, own_values = scalar.state(projection)
+            fields |= own_fields
+            of_scalars.append({"name": name, **own_values})
+        return fields | self._fields.state(), {"fluid": of_fluid, "scalars": of_scalars}
+
+    def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
+        self._fields.restore(fields)
+        self.fluid.restore(fields, values["fluid"])
+        for scalar, own in zip(self.scalars.values(), values.get("scalars", ()), strict=True):
+            scalar.restore(fields, own)

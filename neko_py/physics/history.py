@@ -1,0 +1,98 @@
+"""The earlier steps of an equation, and the explicit part of the next one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from neko_py.backends.operands import Array, SparseMatrix
+from neko_py.backends.pointwise import Pointwise
+from neko_py.physics.characteristics import Characteristics, weighted_sum
+from neko_py.physics.flow import Flow
+from neko_py.physics.sources.source import Forcing
+from neko_py.physics.time_scheme import Coefficients, coefficients
+
+#: Velocities by their age in steps, counted back from the end of this step.
+Velocities = Mapping[int, Array]
+
+_integrated = Pointwise(lambda rate, mass, values: rate * mass * values)
+
+
+class History:
+    def __init__(self, flow: Flow, advects: bool) -> None:
+        self._flow, space, numerics = flow, flow.space, flow.numerics
+        #: The values and the explicit terms N of the steps before, newest first.
+        self.values = [space.zeros(len(flow.unknowns)) for _ in range(2)]
+        self._terms = [space.zeros(len(flow.unknowns)) for _ in range(2)]
+        self.length = 0
+        self._characteristics = Characteristics(flow) if advects and numerics.oifs else None
+        self._advection = None
+        if advects and not numerics.oifs:
+            dealias = numerics.dealias
+            self._advection = space.dealiasing(numerics.fine_points) if dealias else space.metrics
+
+    def scheme(self) -> Coefficients:
+        """The coefficients of the step that has begun and not yet called `advance`."""
+        flow = self._flow
+        return coefficients(flow.numerics.time_order, flow.clock.dtlag[: self.length + 1])
+
+    def by_age(self, newest: int) -> Velocities:
+        return dict(enumerate([self._flow.unknowns, *self.values[: self.length]], newest))
+
+    def extrapolate(self, out: Array) -> None:
+        """out = u*, ahead of `advance`."""
+        fields = self._flow.unknowns, *self.values
+        self._flow.space.backend.pointwise(weighted_sum, out, self.scheme().a, *fields)
+
+    def advance(
+        self, explicit: Array, forcing: Forcing, cfl: float, velocities: Velocities,
+        carrier: Array = None,
+    ) -> Coefficients:  # fmt: skip
+        """Fill `explicit` with B R, make the unknowns u* = sum_j a_j u^{n-j}, and keep the past.
+
+        R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - c . grad u. c is the `carrier` of a
+        scalar. With OIFS, `velocities` carry the past values to the new time instead.
+        """
+        flow, scheme, space = self._flow, self.scheme(), self._flow.space
+        rate, fields = 1 / flow.clock.dt, [flow.unknowns, *self.values]
+
+        def sum_terms(b: list[float]) -> None:
+            space.backend.explicit_terms(
+                explicit, fields, self._terms, forcing.field, forcing.uniform.tolist(),
+                space.metrics, self._advection, scheme.a, b, carrier,
+            )  # fmt: skip
+
+        if self._characteristics is None:
+            sum_terms([rate * weight for weight in scheme.b])
+        else:
+            order = min(flow.numerics.time_order, self.length + 1)
+            with space.borrow(explicit) as carried:
+                self._characteristics.carry(carried, fields, scheme.b[:order], velocities, cfl)
+                sum_terms([0.0] * 3)
+                space.backend.pointwise(
+                    _integrated, explicit, rate, space.mass, carried, base=explicit
+                )
+        self.values.reverse()
+        self._terms.reverse()
+        self.length = min(self.length + 1, 2)
+        return scheme
+
+    def add_term(self, explicit: Array, a0: float, matrix: SparseMatrix, values: Array) -> None:
+        """Add an integral over a boundary to the newest N, after `advance`."""
+        backend, newest = self._flow.space.backend, self._terms[0]
+        backend.sparse_product(explicit, matrix, values, a0, base=explicit)
+        backend.sparse_product(newest, matrix, values, base=newest)
+
+    def state(self, names: tuple[str, ...]) -> dict[str, Array]:
+        arrays = {"": self._flow.unknowns}
+        for age in range(self.length):
+            arrays |= {f"_lag{age + 1}": self.values[age], f"_term{age + 1}": self._terms[age]}
+        return {name + key: part[c] for key, part in arrays.items() for c, name in enumerate(names)}
+
+    def restore(
+        self, names: tuple[str, ...], fields: Mapping[str, np.ndarray], length: int
+    ) -> None:
+        self.length = length
+        for name, target in self.state(names).items():
+            self._flow.space.backend.upload(target, fields[name])

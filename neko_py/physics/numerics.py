@@ -1,0 +1,44 @@
+"""The `numerics` object of a case."""
+
+from __future__ import annotations
+
+from typing import Literal, Self
+
+from pydantic import AliasChoices, Field, model_validator
+
+from neko_py.case.settings import PositiveReal, SettingError, Settings
+
+
+class NumericsSettings(Settings):
+    """The discretisation."""
+
+    polynomial_order: int = Field(ge=1, le=15)
+    """The degree N within an element, which has N + 1 points a side."""
+    time_order: Literal[1, 2, 3]
+    """The order of the BDF and extrapolation schemes."""
+    dealias: bool = False
+    """Integrate the advection term on a finer grid."""
+    dealiased_polynomial_order: int | None = Field(
+        None,
+        le=32,
+        validation_alias=AliasChoices("dealiased_polynomial_order", "dealiased_polynomial order"),
+    )
+    """Points a side of that grid; 3 (N + 1) / 2, rounded down, if not given."""
+    oifs: bool = False
+    """Advect along characteristics, on the finer grid, which allows a CFL number of 2 or more."""
+    oifs_target_cfl: PositiveReal = 1.9
+    """Each step takes at least half this many Runge-Kutta sub-steps. It does not set dt."""
+
+    @model_validator(mode="after")
+    def _check_fine_grid(self) -> Self:
+        if (self.dealias or self.oifs) and self.fine_points <= self.polynomial_order:
+            least = self.polynomial_order + 1
+            raise SettingError(
+                "dealiased_polynomial_order", f"it counts points, and must be at least {least}."
+            )
+        return self
+
+    @property
+    def fine_points(self) -> int:
+        given = self.dealiased_polynomial_order
+        return 3 * (self.polynomial_order + 1) // 2 if given is None else given

@@ -1,0 +1,77 @@
+"""A scalar that the flow carries: rho cp (ds/dt + u . grad s - f) = div(lambda grad s)."""
+
+from __future__ import annotations
+
+from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
+from neko_py.physics.boundaries.scalar_boundaries import ScalarBoundaries
+from neko_py.physics.equation import LEAST_REDUCTION, Equation
+from neko_py.physics.flow import Flow
+from neko_py.physics.fluid import Fluid
+from neko_py.physics.scalar_settings import ScalarSettings
+from neko_py.solvers.convergence import SolveResult
+from neko_py.solvers.solver import LinearSolver
+from neko_py.solvers.system import Operator
+
+_product = Pointwise(lambda a, b, c: a * b * c)
+
+
+class Scalar(Equation):
+    def __init__(self, flow: Flow, settings: ScalarSettings, fluid: Fluid) -> None:
+        stored_as = f"scalar{flow.index + 1}"
+        super().__init__(flow, settings, (stored_as,), f"{stored_as}_")
+        self.settings, self._fluid, self.values = settings, fluid, flow.unknowns[0]
+        assigned = settings.check_zones(flow.space.mesh, flow.key, flow.hooks)
+        self.boundaries = ScalarBoundaries(flow, assigned, f"{stored_as}_prescribed")
+        fixed, strict = self.boundaries.fixed, fluid.settings.strict_convergence
+        self._solver = LinearSolver(
+            f'scalar "{flow.name}"', flow.space, fixed.fixed_facets, settings.solver, strict
+        )
+        self._solvers = {f"{stored_as}_projection": self._solver}
+        self._fixed_facets = [fixed.fingerprint()]
+
+    def sum_sources(self, velocity_is: str) -> None:
+        """Called before the fluid's step with "old", and after it with "new"."""
+        if velocity_is == self.settings.advecting_velocity and not self._frozen:
+            self.forcing.update()
+
+    def step(self, cfl: float) -> SolveResult:
+        """Advance to the clock's time, which the fluid has reached."""
+        if self._frozen:
+            return SolveResult()
+        space, clock, rho = self.space, self.flow.clock, self._fluid.density
+        self.material.update()
+        self.boundaries.update()
+        cp = self.material.inertia
+        conductivity = self.material.total_diffusion(rho / self.settings.eddy_prandtl)
+        velocities = self._fluid.history.by_age(0)
+        age = min(self.settings.advecting_velocity == "old", max(velocities))
+
+        with space.borrow(self.flow.unknowns) as explicit:
+            rhs = explicit[0]
+            b0 = self.history.advance(explicit, self.forcing, cfl, velocities, velocities[age]).b0
+            if cp.field is not None or rho * cp.typical != 1:
+                space.backend.pointwise(_product, rhs, rho, cp.values, rhs)
+            self.boundaries.impose(rhs)
+            with space.borrow(rhs) as relative_cp:
+                operator = Operator(
+                    conductivity.typical,
+                    rho * cp.typical * b0 / clock.dt,
+                    conductivity.field,
+                    self._relative_capacity(relative_cp),
+                )
+                return self._solver.solve(
+                    self.values, rhs, operator, clock.steps_at_this_dt, LEAST_REDUCTION
+                )
+
+    def _relative_capacity(self, out: Array) -> Array:
+        cp = self.material.inertia
+        if cp.field is None:
+            return None
+        self.space.backend.combine(out, 1 / cp.typical, cp.field)
+        return out
+
+    def set_initial_condition(self) -> None:
+        condition = self.settings.initial_condition
+        condition.apply(self.flow)
+        self._start_from(condition.type, self.values)

@@ -1,0 +1,128 @@
+"""Solids that stand in the flow as regions of high resistance."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
+from neko_py.case.settings import NonNegativeReal, PositiveReal, SettingError, Settings, Typed
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.physics.flow import Flow, FlowOption
+from neko_py.physics.sources.dumps import dump, single_snapshot
+from neko_py.physics.sources.immersed import ImmersedObject, immersed_objects, indicator_filters
+from neko_py.physics.sources.source import Action, Forcing, Source, source_terms
+from neko_py.physics.time_scheme import damping_limit
+
+log = logging.getLogger(__name__)
+
+_drag = Pointwise(lambda resistance, u: -resistance * u)
+
+
+class Resistance(Settings):
+    """K = k0 + (k1 - k0) xi (q + 1) / (q + xi), for the indicator xi."""
+
+    limits: tuple[NonNegativeReal, NonNegativeReal] | None = None
+    """k0 in the free flow, and k1 in the solid."""
+    penalty: PositiveReal = 1.0
+    """q."""
+
+
+class BrinkmanOutput(Settings):
+    """A field file with the indicator as its pressure, and K as its temperature."""
+
+    enable: bool = False
+    """Write it when the source first acts."""
+    path: str = Field(".", pattern=r"^[^\x00]*$")
+    """Its folder, below the output folder. Its name is `brinkman0.f00000`."""
+    precision: Literal["sp", "dp"] = "sp"
+    """Single or double."""
+    format: Literal["fld"] = "fld"
+    """The only format."""
+
+
+@source_terms.register("brinkman")
+class Brinkman(Source, Resistance):
+    """f = -K u. The force is explicit, so K dt must stay below about 1."""
+
+    not_built: ClassVar[dict[str, object]] = {"ramp_time": 0}
+
+    objects: list[Annotated[ImmersedObject, immersed_objects]] = Field(min_length=1)
+    """The solids. The indicator is the largest of theirs."""
+    brinkman: Resistance | None = None
+    """`limits` and `penalty`, where Neko has them up to 1.0."""
+    filter: Annotated[Typed, indicator_filters] | None = None
+    """A filter for the whole indicator."""
+    output: BrinkmanOutput = BrinkmanOutput()
+    """A file that shows the solids."""
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.brinkman and {"limits", "penalty"} & self.model_fields_set:
+            raise SettingError("brinkman", "limits and penalty belong either in it or beside it.")
+        if (self.brinkman or self).limits is None:
+            raise SettingError("brinkman.limits", "give K outside and inside, such as [0, 100].")
+        return self
+
+    def parts(self) -> Mapping[str, FlowOption]:
+        return {f"objects[{k}]": item for k, item in enumerate(self.objects)}
+
+    def outputs(self, folder: Path) -> list[Path]:
+        name = folder / self.output.path / "brinkman"
+        return [single_snapshot(name)] if self.output.enable else []
+
+    def pushes_along(self, normals: np.ndarray) -> bool:
+        return False
+
+    def build(self, flow: Flow) -> Action:
+        return BrinkmanForce(self, flow).add_to
+
+
+class BrinkmanForce:
+    def __init__(self, settings: Brinkman, flow: Flow) -> None:
+        self._settings, self._flow = settings, flow
+        self._indicators = [item.prepare(flow) for item in settings.objects]
+        self._resistance: Array = None
+        self._warned = False
+
+    def add_to(self, forcing: Forcing, t: float) -> None:
+        flow = self._flow
+        if self._resistance is None:
+            self._start()
+        forcing.add(_drag, self._resistance, flow.velocity)
+        dt, limit = flow.clock.dt, damping_limit(flow.numerics.time_order)
+        if self._largest * dt > limit and not self._warned:
+            self._warned = True
+            log.warning(
+                f"the Brinkman factor {self._largest:g} makes dt = {dt:.3g} unstable: at this "
+                f"time_order their product must stay below {limit:.2f}. Lower the limit, or keep "
+                f"dt under {limit / self._largest:.3g}."
+            )
+
+    def _start(self) -> None:
+        flow, space, settings = self._flow, self._flow.space, self._settings
+        xi = np.zeros(space.shape)
+        for item, indicator in zip(settings.objects, self._indicators, strict=True):
+            own = indicator()
+            if space.comm.any(not ((own >= -1e-9) & (own <= 1 + 1e-9)).all()):
+                problem = f'the indicator of the "{item.type}" object must lie between 0 and 1.'
+                raise on_all_ranks(InputError(f"{flow.key}.source_terms, brinkman: {problem}"))
+            if not space.comm.any(own.any()):
+                log.warning(f'a Brinkman object of type "{item.type}" covers no point of the mesh.')
+            np.maximum(xi, own, out=xi)
+        self._indicators.clear()
+        keys: Any = settings.brinkman or settings
+        (free, solid), q = keys.limits, keys.penalty
+        resistance = free + (solid - free) * xi * (q + 1) / (q + xi)
+        self._resistance = space.backend.to_device(resistance)
+        self._largest = float(space.comm.max(resistance.max(initial=0)))
+        if settings.output.enable:
+            name = flow.output_folder / settings.output.path / "brinkman"
+            precision: Any = {"sp": "single", "dp": "double"}[settings.output.precision]
+            dump(space, name, {"P": xi, "T": resistance}, precision=precision)

@@ -1,0 +1,125 @@
+"""Sources that damp the smallest scales."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from pydantic import Field
+
+from neko_py.backends.pointwise import Pointwise
+from neko_py.case.settings import NonNegativeReal, Real, SettingError
+from neko_py.physics.flow import Flow
+from neko_py.physics.sources.source import (
+    Action,
+    Forcing,
+    Source,
+    scalar_source_terms,
+    source_terms,
+)
+from neko_py.sem import basis
+from neko_py.sem.filters import ModalFilter
+from neko_py.sem.halo import Fetch
+from neko_py.sem.numbering import facet_points, facing_points
+from neko_py.sem.space import Space
+
+_relaxation = Pointwise(lambda rate, values, target: rate * (target - values))
+
+
+@source_terms.register("hpfrt")
+@scalar_source_terms.register("hpfrt")
+class HighPassRelaxation(Source):
+    """f = -|chi| (u - F u), where the filter F scales the top k modes by 1 - (i / k)^2."""
+
+    filter_weight: Real
+    """chi, a rate."""
+    filter_modes: int = Field(ge=1)
+    """k, up to the polynomial order."""
+
+    def check_order(self, order: int) -> None:
+        if self.filter_modes > order:
+            raise SettingError("filter_modes", f"it must not exceed the polynomial order, {order}.")
+
+    def pushes_along(self, normals: np.ndarray) -> bool:
+        return False
+
+    def build(self, flow: Flow) -> Action:
+        space, k = flow.space, self.filter_modes
+        gains = np.append(np.ones(space.n - k), 1 - (np.arange(1, k + 1) / k) ** 2)
+        low_pass = ModalFilter(space, gains)
+
+        def add(forcing: Forcing, t: float) -> None:
+            with space.borrow(flow.unknowns) as filtered:
+                low_pass(filtered, flow.unknowns)
+                forcing.add(_relaxation, abs(self.filter_weight), flow.unknowns, filtered)
+
+        return add
+
+
+@source_terms.register("gradient_jump_penalty")
+@scalar_source_terms.register("gradient_jump_penalty")
+class GradientJumpPenalty(Source):
+    """The integral of -tau h^2 |u . n| [d(phi)/dn] dq/dn over all facets."""
+
+    tau: NonNegativeReal = 0.02
+    """tau at polynomial order 1."""
+    scaling_factor: NonNegativeReal = 0.8
+    """a in tau = a (N + 1)^-b, at orders N above 1."""
+    scaling_exponent: Real = Field(4.0, ge=-100, le=100)
+    """b."""
+    legacy_width: bool = False
+    """Measure h as Neko 0.8 does, which is 0.78 of a cube's side. The old layout sets this, so
+    that its cases keep the strength that they were tuned with."""
+
+    def pushes_along(self, normals: np.ndarray) -> bool:
+        return False
+
+    def build(self, flow: Flow) -> Action:
+        space, backend, n = flow.space, flow.space.backend, flow.space.n
+        tau = self.tau if n == 2 else self.scaling_factor * float(n) ** -self.scaling_exponent
+        # The kernel weights by the volume's quadrature, which has one factor too many.
+        widths = _widths(space, self.legacy_width)
+        strengths = backend.to_device(tau * widths**2 / basis.gll(n)[1][0])
+        fluxes, facing = backend.zeros(6 * n * n * space.mesh.count + 1), _facing_fluxes(space)
+
+        def add(forcing: Forcing, t: float) -> None:
+            force, base = forcing.claim()
+            for c, values in enumerate(flow.unknowns):
+                backend.facet_fluxes(fluxes, values, space.metrics)
+                backend.jump_penalty(
+                    force[c], fluxes, facing.halo(fluxes), facing.places, flow.velocity, strengths,
+                    space.metrics, base=None if base is None else base[c],
+                )  # fmt: skip
+
+        return add
+
+
+def _widths(space: Space, legacy: bool) -> np.ndarray:
+    """(E, 3): the mean distance from a facet's vertices to the planes through three opposite.
+
+    The legacy measure looks one way only, and has each distance times the sine of an angle.
+    """
+    corners = np.moveaxis(basis.resample(space.geometry.coordinates, 2), 0, -1)
+    widths, sides = np.zeros((space.mesh.count, 3)), (0,) if legacy else (0, 1)
+    for a, side in itertools.product(range(3), sides):
+        near, far = (corners.take(end, axis=3 - a).reshape(-1, 4, 3) for end in (side, 1 - side))
+        for i, j, k in itertools.combinations((0, 1, 3, 2) if a else (0, 2, 3, 1), 3):
+            edges = far[:, j] - far[:, i], far[:, k] - far[:, i]
+            normal = np.cross(*edges)
+            length = np.linalg.norm(edges if legacy else [normal], axis=2).prod(axis=0)
+            heights = np.abs(((near - far[:, i, None]) * normal[:, None]).sum(axis=2))
+            widths[:, a] += heights.mean(axis=1) / length / (4 * len(sides))
+    return widths
+
+
+def _facing_fluxes(space: Space) -> Fetch:
+    """Where the flux from the other side of each facet point is. A boundary faces a final zero."""
+    n, links = space.n, space.mesh.links
+    ranks, points = facing_points(space.mesh, n)
+    on_facet = np.zeros((6, n**3), int)
+    np.put_along_axis(on_facet, facet_points(n), np.arange(n * n), axis=1)
+    element, point = np.divmod(points, n**3)
+    facet = links.facet[..., None].astype(int)
+    places = (6 * element + facet) * n * n + on_facet[facet, point]
+    places[links.rank < 0] = places.size
+    return Fetch(space.backend, ranks[..., None], places)

@@ -1,0 +1,1 @@
+"""Models of what the mesh does not resolve: eddies, and the layer next to a wall."""

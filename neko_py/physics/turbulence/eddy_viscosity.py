@@ -1,0 +1,72 @@
+"""Eddy viscosities from the velocity gradient g[i, j] = du_i/dx_j and the filter width."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from neko_py.backends.pointwise import Pointwise
+
+EPSILON = float(np.finfo(float).eps)
+TINY = 1e-100
+
+
+def strain_rate(g: Any) -> Any:
+    return (g + g.T) / 2
+
+
+def magnitude(strain: Any) -> Any:
+    return np.sqrt(2 * (strain * strain).sum())
+
+
+def _minors(m: Any) -> Any:
+    """The sum of the principal 2 x 2 minors of a symmetric matrix."""
+    return sum(m[i, i] * m[j, j] - m[i, j] ** 2 for i, j in ((0, 1), (0, 2), (1, 2)))
+
+
+@Pointwise
+def smagorinsky(g: Any, width: Any, c: Any) -> Any:
+    return (c * width) ** 2 * magnitude(strain_rate(g))
+
+
+@Pointwise
+def vreman(g: Any, width: Any, c: Any) -> Any:
+    """Vreman, Phys. Fluids 16 (2004)."""
+    return c * width**2 * np.sqrt(np.maximum(_minors(g.T @ g), 0) / ((g * g).sum() + EPSILON))
+
+
+@Pointwise
+def wale(g: Any, width: Any, c: Any) -> Any:
+    """Nicoud and Ducros, Flow Turbul. Combust. 62 (1999)."""
+    strain, square = strain_rate(g), strain_rate(g @ g)
+    deviator = square - np.eye(3) * np.trace(square) / 3
+    s, d = np.sqrt((strain * strain).sum()), np.sqrt((deviator * deviator).sum())
+    return (c * width) ** 2 * d**3 / np.maximum(s**5 + d**2 * np.sqrt(d), EPSILON)
+
+
+@Pointwise
+def sigma(g: Any, width: Any, c: Any) -> Any:
+    """Nicoud and others, Phys. Fluids 23 (2011), with the singular values s1 >= s2 >= s3 of g.
+
+    s1 is a root of the characteristic cubic of g'g. The others follow from their product and
+    the sum of their squares, which keeps the digits that the cubic's small roots would lose.
+    """
+    square = g.T @ g
+    mean = np.trace(square) / 3
+    deviator = square - np.eye(3) * mean
+    radius = np.sqrt((deviator * deviator).sum() / 6)
+    cosine = _determinant(deviator) / np.maximum(2 * radius**3, TINY**3)
+    angle = np.arccos(np.minimum(np.maximum(cosine, -1), 1)) / 3
+    largest = np.maximum(mean + 2 * radius * np.cos(angle), TINY)
+    s1, cofactors = np.sqrt(largest), np.cross(g[[1, 2, 0]], g[[2, 0, 1]])
+    product = abs(_determinant(g)) / s1
+    squares = ((cofactors * cofactors).sum() - product**2) / largest
+    gap = np.sqrt(np.maximum(squares - 2 * product, 0))
+    s2 = (np.sqrt(np.maximum(squares + 2 * product, 0)) + gap) / 2
+    s3 = product / np.maximum(s2, TINY)
+    return (c * width) ** 2 * s3 * np.maximum(s1 - s2, 0) * gap / largest
+
+
+def _determinant(m: Any) -> Any:
+    return m[0] @ np.cross(m[1], m[2])

@@ -1,0 +1,25 @@
+"""The filter width of a large-eddy simulation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neko_py.backends.operands import Array
+from neko_py.sem.space import Space
+
+
+def filter_width(space: Space, kind: str) -> Array:
+    """The width of one `delta_type`, averaged over the copies of each node. Collective."""
+    x, middle = space.geometry.coordinates, space.n // 2
+    if kind == "pointwise":
+        gaps = [np.linalg.norm(np.gradient(x, axis=axis), axis=0) for axis in (2, 3, 4)]
+        volume = gaps[0] * gaps[1] * gaps[2]
+    elif kind == "elementwise_average":
+        volume = space.host_mass().sum(axis=(1, 2, 3), keepdims=True) / space.order**3
+    else:  # the widest gap on each edge from the first corner
+        edges = x[..., 0, 0, :], x[..., 0, :, 0], x[..., :, 0, 0]
+        gaps = [np.linalg.norm(edge[..., middle] - edge[..., middle - 1], axis=0) for edge in edges]
+        volume = (gaps[0] * gaps[1] * gaps[2])[:, None, None, None]
+    width = space.backend.to_device(np.broadcast_to(np.cbrt(volume), space.shape))
+    space.average(width)
+    return width
