@@ -6,6 +6,7 @@ addition count as two operations, and a contraction counts as the plain matrix p
 """
 
 import argparse
+import re
 import time
 from collections.abc import Callable
 from functools import cache
@@ -22,7 +23,7 @@ from neko_py.parallel import Communicator
 backend = select_backend("cpu", Communicator())
 
 ROW = "{:<38}{:<12}{:>10}{:>10}  {}"
-OPERATORS = ("helmholtz", "explicit_terms", "curl", "gradient", "divergence", "cfl")
+OPERATORS = ("helmholtz", "stress", "explicit_terms", "curl", "gradient", "divergence", "cfl")
 HOT_KERNELS = {
     "curved": OPERATORS,
     "affine": (*OPERATORS, "schwarz", "transfer"),
@@ -70,16 +71,22 @@ def bandwidth(megabytes: int) -> float:
 def operations_a_point(sample: Sample, shape: str, n: int) -> float:
     """In double precision; one in single precision counts half."""
     m, k, coarse = 3 * n // 2, n + 2, (n + 1) // 2
+    components = 1 if "scalar" in sample.variant else 3
     # Up: 2 contractions along r, 3 along s and 4 along t. Down: one along each.
-    dealiased = 3 * 2 * (3 * n * n * n * m + 4 * n * n * m * m + 5 * n * m**3) + 30 * m**3
+    dealiased = components * (2 * (3 * n**3 * m + 4 * n * n * m * m + 5 * n * m**3) + 5 * m**3)
+    dealiased += 15 * m**3
+    if components == 1:  # the three components of the carrier go up too, in place of its own value
+        dealiased += 6 * (n**3 * m + n * n * m * m) + 4 * n * m**3
+    advection = dealiased / n**3 if "dealiased" in sample.variant else components * (6 * n + 5) + 18
     count = {
-        "helmholtz": (6 * n + 10 if shape == "rectangular" else 12 * n + 23)
+        "helmholtz": (6 * n + 10 if shape == "rectangular" and sample.variant != "varying" else 12 * n + 23)
         * (3 if "3" in sample.variant[:2] else 1),
         "gradient": 6 * n + 25,
         "divergence": 6 * n + 19,
         "curl": 18 * n + 45,
         "cfl": 23,
-        "explicit_terms": 60 + (dealiased / n**3 if sample.variant == "dealiased" else 18 * n + 33),
+        "explicit_terms": 20 * components + advection,
+        "stress": 36 * n + 130,
         "transfer": 2 * coarse * (n * n + n * coarse + coarse * coarse) / n**2,
         "schwarz": 2 * k * (3 * k**3 + n * k * k + n * n * k + n**3) / n**3,
     }.get(sample.kernel, 0)
@@ -95,10 +102,14 @@ def bytes_moved(sample: Sample) -> int:
     after.run(backend)
     pairs = zip(sample.arrays(), after.arrays(), strict=True)
     size = sum(old.nbytes * (1 if np.array_equal(old, new) else 2) for old, new in pairs)
-    if sample.kernel in ("gradient", "divergence", "curl") or sample.variant == "dealiased":
+    if sample.kernel in ("gradient", "divergence", "curl") or "dealiased" in sample.variant:
         metrics = next(a for a in sample.arguments if hasattr(a, "layout"))
-        size -= metrics.values.nbytes * (9 if sample.variant == "dealiased" else 1) // 10  # unread
+        size -= metrics.values.nbytes * (9 if "dealiased" in sample.variant else 1) // 10  # unread
     return size
+
+
+def label(sample: Sample) -> str:
+    return f"{sample.kernel} ({sample.variant})" if sample.variant else sample.kernel
 
 
 def measure(sample: Sample, shape: str, n: int, points: int, peak: float) -> str:
@@ -106,17 +117,16 @@ def measure(sample: Sample, shape: str, n: int, points: int, peak: float) -> str
     seconds = best_seconds(lambda: on_device.run(backend))
     megabytes = sum(array.nbytes for array in sample.arrays()) / 2**20
     computing = operations_a_point(sample, shape, n) * points / peak
-    moving = bytes_moved(sample) / bandwidth(2 ** round(np.log2(max(megabytes, 1))))
-    name = f"{sample.kernel} ({sample.variant})" if sample.variant else sample.kernel
+    moving = bytes_moved(sample) / bandwidth(max(round(megabytes), 1))
     share, bound = max((computing / seconds, "compute"), (moving / seconds, "memory"))
-    return ROW.format(name, shape, f"{1e9 * seconds / points:.2f}", f"{share:.0%}", bound)
+    return ROW.format(label(sample), shape, f"{1e9 * seconds / points:.2f}", f"{share:.0%}", bound)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--order", type=int, default=7)
     parser.add_argument("--elements", type=int, default=512)
-    parser.add_argument("--only", default="", help="the kernels whose names contain this")
+    parser.add_argument("--only", default="", help="the kernels that this pattern matches")
     options = parser.parse_args()
     n, elements, peak = options.order + 1, options.elements, fma_peak()
     print(
@@ -130,7 +140,7 @@ def main() -> None:
         for sample in (
             element_samples(order, elements, [shape]) if shape else vector_samples(order, elements)
         ):
-            wanted = sample.kernel in kernels and options.only in sample.kernel
+            wanted = sample.kernel in kernels and re.search(options.only, label(sample))
             if wanted and "float64" not in sample.variant:
                 print(measure(sample, shape, n, elements * n**3, peak), flush=True)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from numba.extending import register_jitable
+
 from neko_py.backends.cpu import machine
 from neko_py.backends.cpu.contraction import along, contract, directions, fold
 from neko_py.backends.cpu.vectors import REALS, Values, lanes, row, rows, scratch, table_of
@@ -16,6 +18,26 @@ def _strip_width(plane: int) -> int:
     return min(widths, key=lambda width: -(-plane // width) * width)
 
 
+@register_jitable(inline="always")
+def _to_reference(u: Values, g: Values, count: int, real: Any) -> None:
+    """u_a <- J u . grad r_a."""
+    for p in lanes(count, real):
+        ux, uy, uz = u[0, p], u[1, p], u[2, p]
+        for a in range(3):
+            u[a, p] = g[3 * a, p] * ux + g[3 * a + 1, p] * uy + g[3 * a + 2, p] * uz
+
+
+@register_jitable(inline="always")
+def _to_reference_affine(u: Values, g: Values, count: int, real: Any) -> None:
+    rx, ry, rz, sx, sy, sz = g[0, 0], g[1, 0], g[2, 0], g[3, 0], g[4, 0], g[5, 0]
+    tx, ty, tz = g[6, 0], g[7, 0], g[8, 0]
+    for p in lanes(count, real):
+        ux, uy, uz = u[0, p], u[1, p], u[2, p]
+        u[0, p] = rx * ux + ry * uy + rz * uz
+        u[1, p] = sx * ux + sy * uy + sz * uz
+        u[2, p] = tx * ux + ty * uy + tz * uz
+
+
 def explicit_terms(n: int, m: int, components: int) -> Any:
     """On the fine grid of m points a side, the last direction is expanded one strip of the
     (s, r) plane at a time, so that no whole fine field is ever stored and the work stays in
@@ -26,17 +48,22 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
     m = m if dealiased else n
     plane = m * m
     width = _strip_width(plane)
-    strips, strip_size, line_size, slab_size = -(-plane // width), m * width, n * n * m, n * plane
-    share = -(-size // strips)
-    up_r = along("r", (n, n, n), m, ahead=(size,))
-    down_r = along("r", (n, n, m), n, ahead=(size,))
-    up_s, slope_s = (along("s", (n, n, m), m, parity) for parity in (1, -1))
+    strips, strip_size, line_size, slab_size = -(-plane // width), m * width, 2 * n * n * m, n * plane
+    # Each contraction prefetches a piece of what comes later, in proportion to its own time.
+    share, third, piece = -(-size // strips), -(-(m**3) // 3), -(-(m**3) // (3 * strips))
+    both_r = along("r", (n, n, n), 2 * m, ahead=(2 * third,))
+    up_r, down_r = along("r", (n, n, n), m, ahead=(size,)), along("r", (n, n, m), n, ahead=(size,))
+    carrier_s = along("s", (n, n, m), m, 1, ahead=(2 * m**3,))
+    up_s, slope_s = (
+        along("s", (n, n, m), m, parity, ahead=(third,), strides=(2 * m, m)) for parity in (1, -1)
+    )
     up_t, slope_t = (
-        along("t", (n, 1, width), m, parity, ahead=(share, strip_size), strides=(plane, width))
+        along("t", (n, 1, width), m, parity, ahead=(share, piece), strides=(plane, width))
         for parity in (1, -1)
     )
     down_t = along("t", (m, 1, width), n, 1, ahead=(share,), strides=(width, plane))
-    down_s, entries = along("s", (n, m, m), n, 1), m * n
+    down_s, entries = along("s", (n, m, m), n, 1, ahead=(third,)), m * n
+    both_entries = 2 * entries
     #: The rows of `slabs` with the velocity that advects: its own, or those after a scalar's.
     velocity_rows = (2, 5, 8) if components == 3 else (3, 4, 5)
 
@@ -56,7 +83,11 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
             interpolate = fold(scratch(real, 2, entries), matrices, 0, 1, m, n)
             differentiate = fold(scratch(real, 2, entries), matrices, 2, 3, m, n)
             project = fold(scratch(real, 2, entries), matrices, 4, 5, n, m)
-            lines, slabs = scratch(real, 2, line_size), scratch(real, 9, slab_size)
+            # Along r, one product gives each line's values and then its slopes.
+            both = scratch(real, 2, both_entries)
+            for k in range(entries):
+                both[1, k + k // m * m], both[1, k + k // m * m + m] = interpolate[1, k], differentiate[1, k]
+            lines, slabs = scratch(real, 1, line_size), scratch(real, 9, slab_size)
             flux, du = scratch(real, 3, strip_size), scratch(real, 3, strip_size)
             result = scratch(real, 3, slab_size)
         if plain:
@@ -73,44 +104,40 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
                 later = table_of(fine_table, fine_layout, min(e + 1, elements - 1))
                 # Rows 3 c, 3 c + 1 and 3 c + 2 of `slabs`: du_c/dr, du_c/ds and u_c.
                 for c in range(components):
-                    here = c * stride + start
-                    contract(row(lines, 0), interpolate, u0 + here, up_r)
-                    contract(row(lines, 1), differentiate, u0 + here, up_r)
-                    contract(row(slabs, 3 * c), interpolate, row(lines, 1), up_s)
-                    contract(row(slabs, 3 * c + 1), differentiate, row(lines, 0), slope_s)
-                    contract(row(slabs, 3 * c + 2), interpolate, row(lines, 0), up_s)
+                    early, late = row(later, 3 * c), row(later, 3 * c + 1)
+                    contract(lines, both, u0 + (c * stride + start), both_r, early)
+                    contract(row(slabs, 3 * c), interpolate, lines + m, up_s, early + 2 * third)
+                    contract(row(slabs, 3 * c + 1), differentiate, lines, slope_s, late)
+                    contract(row(slabs, 3 * c + 2), interpolate, lines, up_s, late + third)
                 if carrier is not None:
                     for c in range(3):
                         given = carrier + (c * stride + start)
                         contract(lines, interpolate, given, up_r, given + size)
-                        contract(row(slabs, 3 + c), interpolate, lines, up_s)
+                        contract(row(slabs, 3 + c), interpolate, lines, carrier_s, row(later, 3 + 2 * c))
                 for strip in range(strips):
-                    first, ahead = min(strip * width, plane - width), later + strip * strip_size
+                    first = min(strip * width, plane - width)
                     for c in range(3):
                         slab = row(slabs, velocity_rows[c]) + first
                         part = c % components * stride + start + strip * share
                         contract(row(flux, c), interpolate, slab, up_t, later_u1 + part)
-                    for t in range(m):
-                        for p in lanes(width, real):
-                            q, at = p + t * width, p + (t * plane + first)
-                            ux, uy, uz = flux[0, q], flux[1, q], flux[2, q]
-                            for a in range(3):
-                                gx, gy, gz = g[3 * a, at], g[3 * a + 1, at], g[3 * a + 2, at]
-                                flux[a, q] = gx * ux + gy * uy + gz * uz
+                    if fine_layout[3 * e + 2] == 0:
+                        _to_reference_affine(flux, g, strip_size, real)
+                    else:
+                        for t in range(m):
+                            _to_reference(flux + t * width, g + (t * plane + first), width, real)
                     for c in range(components):
-                        slab, factors = row(slabs, 3 * c) + first, row(ahead, 3 * c)
+                        slab, ahead = row(slabs, 3 * c) + first, row(later, 3 * c + 2) + 3 * strip * piece
                         part = c * stride + start + strip * share
                         ur, us, ut = row(du, 0), row(du, 1), row(du, 2)
-                        gs, gt = row(factors, 1), row(factors, 2)
-                        contract(ur, interpolate, slab, up_t, later_u2 + part, factors)
-                        contract(us, interpolate, row(slab, 1), up_t, later_n1 + part, gs)
-                        contract(ut, differentiate, row(slab, 2), slope_t, later_n2 + part, gt)
+                        contract(ur, interpolate, slab, up_t, later_u2 + part, ahead)
+                        contract(us, interpolate, row(slab, 1), up_t, later_n1 + part, ahead + piece)
+                        contract(ut, differentiate, row(slab, 2), slope_t, later_n2 + part, ahead + 2 * piece)
                         for p in lanes(strip_size, real):
                             ur[p] = flux[0, p] * ur[p] + flux[1, p] * us[p] + flux[2, p] * ut[p]
                         contract(row(result, c) + first, project, ur, down_t, out + part)
                 for c in range(components):
                     next_u = u0 + (c * stride + start + size)
-                    contract(lines, project, row(result, c), down_s)
+                    contract(lines, project, row(result, c), down_s, row(later, 3 * c + 1) + 2 * third)
                     contract(row(advection, c), project, lines, down_r, next_u)
             if plain:
                 u = rows(velocity + start, stride)

@@ -201,22 +201,34 @@ def _contraction(accumulate: bool) -> Any:
         spans = {
             place: span for place, span in enumerate((first, second)) if hasattr(span, "dtype")
         }
-        lines = tuple(
-            -(-counts[k] * span.dtype.bitwidth // (8 * _CACHE_LINE)) for k, span in spans.items()
-        )
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             target, factors, values = (builder.extract_value(span, 0) for span in args[:3])
-            ahead = [builder.extract_value(args[4 + place], 0) for place in spans]
-            if inner == 1:
-                transposed = builder.gep(factors, [builder.extract_value(args[1], 1)])
-                product = _Product(1, outer, n, m, m, m, 0, accumulate, lines)
-                _multiply(builder, product, target, values, transposed, ahead)
-            else:
-                product = _Product(
-                    outer, m, n, inner, source_stride, out_stride, parity, accumulate, lines
-                )
-                _multiply(builder, product, target, factors, values, ahead)
+
+            def multiply(places: list[int]) -> None:
+                ahead = [builder.extract_value(args[4 + k], 0) for k in places]
+                bits = (counts[k] * spans[k].dtype.bitwidth for k in places)
+                options = accumulate, tuple(-(-size // (8 * _CACHE_LINE)) for size in bits)
+                if inner == 1:
+                    transposed = builder.gep(factors, [builder.extract_value(args[1], 1)])
+                    product = _Product(1, outer, n, m, m, m, 0, *options)
+                    _multiply(builder, product, target, values, transposed, ahead)
+                else:
+                    strides = source_stride, out_stride
+                    product = _Product(outer, m, n, inner, *strides, parity, *options)
+                    _multiply(builder, product, target, factors, values, ahead)
+
+            tables = [k for k in spans if spans[k].stepped]
+            if not tables:
+                multiply(list(spans))
+                return context.get_dummy_value()
+            # The table of an affine element, which has step 0, is too small to prefetch.
+            step = builder.extract_value(args[4 + tables[0]], 2)
+            with builder.if_else(builder.icmp_signed("==", step, INDEX(0))) as (affine, curved):
+                with affine:
+                    multiply([k for k in spans if k not in tables])
+                with curved:
+                    multiply(list(spans))
             return context.get_dummy_value()
 
         ahead_types = (types.Omitted(None) if span is None else span for span in (first, second))

@@ -14,6 +14,7 @@ from neko_py.backends.cpu.contraction import contract, contract_add, directions,
 from neko_py.backends.cpu.vectors import (
     REALS,
     Values,
+    in_type_of,
     lanes,
     larger,
     largest,
@@ -40,56 +41,70 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
         d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
         dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
         second = fold(scratch(real, 2, square), matrices, 2, 3, n, n)
-        work, energy_sum = scratch(real, 4, size), zero(real)
-        x, ur, us, ut = row(work, 0), row(work, 1), row(work, 2), row(work, 3)
+        work, energy_sum = scratch(real, 5, size), zero(real)
+        ur, us, ut, y = row(work, 1), row(work, 2), row(work, 3), row(work, 4)
         for e in range(elements):
-            g = table_of(table, layout, e)
+            g, own = table_of(table, layout, e), e * size
             later = table_of(table, layout, min(e + 1, elements - 1))
-            rectangular = layout[3 * e + 2] == 0 and g[3, 0] == 0 and g[4, 0] == 0 and g[5, 0] == 0
-            rectangular = rectangular and h1_field is None and h2_field is None
+            affine = layout[3 * e + 2] == 0 and h1_field is None
+            rr, ss, tt = h1 * g[0, 0], h1 * g[1, 0], h1 * g[2, 0]
+            rs, rt, st = h1 * g[3, 0], h1 * g[4, 0], h1 * g[5, 0]
+            rectangular = affine and rs == 0 and rt == 0 and st == 0 and h2_field is None
             for c in range(components):
-                start = (c * elements + e) * size
-                y, next_u = out + start, u + (start + size)
-                for p in lanes(size, real):
-                    x[p] = u[p + start]
+                start = c * elements * size + own
+                x, next_u = in_type_of(work, u + start, size, real), u + (start + size)
                 if rectangular:
                     contract(ur, second, x, twice_r, next_u)
-                    contract(us, second, x, twice_s, y + size)
+                    contract(us, second, x, twice_s, out + (start + size))
                     contract(ut, second, x, twice_t)
-                    rr, ss, tt, mass = h1 * g[0, 0], h1 * g[1, 0], h1 * g[2, 0], h2 * g[6, 0]
+                    mass = h2 * g[6, 0]
                     for p in lanes(size, real):
                         value = x[p]
                         result = weights[p] * (rr * ur[p] + ss * us[p] + tt * ut[p] + mass * value)
                         if energy is not None:
                             energy_sum += result * value
-                        y[p] = _plus_base(result, base, base_weight, base_scale, p, start, e * size)
+                        out[p + start] = _plus_base(result, base, base_weight, base_scale, p, start, own)
                     continue
-                contract(ur, d, x, along_r, next_u, row(later, 6))
-                contract(us, d, x, along_s, y + size)
-                contract(ut, d, x, along_t, row(later, 2 * c))
-                for p in lanes(size, real):
-                    w, xr, xs, xt, value = h1 * weights[p], ur[p], us[p], ut[p], x[p]
-                    if h1_field is not None:
-                        w *= h1_field[p + e * size]
-                    g_rs, g_rt, g_st = g[3, p], g[4, p], g[5, p]
-                    ur[p] = fr = w * (g[0, p] * xr + g_rs * xs + g_rt * xt)
-                    us[p] = fs = w * (g_rs * xr + g[1, p] * xs + g_st * xt)
-                    ut[p] = ft = w * (g_rt * xr + g_st * xs + g[2, p] * xt)
-                    result = h2 * weights[p] * g[6, p] * value
-                    if h2_field is not None:
-                        result *= h2_field[p + e * size]
-                    if energy is not None:
-                        energy_sum += fr * xr + fs * xs + ft * xt + result * value
-                    y[p] = _plus_base(result, base, base_weight, base_scale, p, start, e * size)
-                    if components == 1:
-                        prefetch(later, (2, p))
-                contract_add(y, dt, ur, along_r, row(later, 2 * c + 1))
+                contract(ur, d, x, along_r, row(later, 2 * c))
+                contract(us, d, x, along_s, row(later, 2 * c + 1))
+                contract(ut, d, x, along_t, next_u)
+                if affine:
+                    for p in lanes(size, real):
+                        w = weights[p]
+                        xr, xs, xt = w * ur[p], w * us[p], w * ut[p]
+                        ur[p] = rr * xr + rs * xs + rt * xt
+                        us[p] = rs * xr + ss * xs + st * xt
+                        ut[p] = rt * xr + st * xs + tt * xt
+                else:
+                    for p in lanes(size, real):
+                        w = h1 * weights[p]
+                        if h1_field is not None:
+                            w *= h1_field[p + own]
+                        xr, xs, xt = w * ur[p], w * us[p], w * ut[p]
+                        g_rs, g_rt, g_st = g[3, p], g[4, p], g[5, p]
+                        ur[p] = g[0, p] * xr + g_rs * xs + g_rt * xt
+                        us[p] = g_rs * xr + g[1, p] * xs + g_st * xt
+                        ut[p] = g_rt * xr + g_st * xs + g[2, p] * xt
+                        if components == 1:
+                            prefetch(later, (2, p))
+                contract(y, dt, ur, along_r, out + start, row(later, 6))
                 if components == 1:
-                    contract_add(y, dt, us, along_s, row(later, 3), row(later, 4))
-                    contract_add(y, dt, ut, along_t, row(later, 5))
+                    contract_add(y, dt, us, along_s, row(later, 3))
+                    contract_add(y, dt, ut, along_t, row(later, 4), row(later, 5))
                 else:
                     contract_add(y, dt, us, along_s)
                     contract_add(y, dt, ut, along_t)
+                for p in lanes(size, real):
+                    value = x[p]
+                    result = y[p]
+                    if h2 != 0:
+                        inertia = h2 * weights[p] * g[6, p]
+                        if h2_field is not None:
+                            inertia *= h2_field[p + own]
+                        result += inertia * value
+                    if energy is not None:
+                        energy_sum += result * value
+                    out[p + start] = _plus_base(result, base, base_weight, base_scale, p, start, own)
         if energy is not None:
             energy[0] = total(energy_sum)
 

@@ -21,7 +21,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import RefType, iternext_impl, lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
 from neko_py.backends.cpu import machine
 from neko_py.backends.cpu.machine import INDEX, LANE
@@ -330,6 +330,23 @@ def scratch(_: Any, real: Any, count: Any, size: Any) -> Any:
         return _struct(builder, [address, INDEX(stride), INDEX(1)])
 
     return Span(real.instance_type)(real, count, size), generate
+
+
+def in_type_of(spare: Values, values: Values, size: int, real: Any) -> Values:
+    """`values` if they are of the type `real`, or else a copy of them in `spare`."""
+
+
+@overload(in_type_of, inline="always")
+def _in_type_of(spare: Any, values: Any, size: Any, real: Any) -> Any:
+    def convert(spare: Any, values: Any, size: Any, real: Any) -> Any:
+        for p in lanes(size, real):
+            spare[p] = values[p]
+        return spare
+
+    def keep(spare: Any, values: Any, size: Any, real: Any) -> Any:
+        return values
+
+    return keep if values.dtype == spare.dtype else convert
 
 
 @intrinsic
