@@ -125,7 +125,7 @@ class Preparation:
         if stored != wanted:
             message = (
                 f"Checkpoint {path}: its scalars are {shown(stored)}, but the case has "
-                f'{shown(wanted)}. To change them, start from a field file: '
+                f"{shown(wanted)}. To change them, start from a field file: "
                 'initial condition "field".'
             )
             raise on_all_ranks(InputError(message))

@@ -35,7 +35,15 @@ KEYS_BEYOND_NEKO = {
     *("mesh", "allow_unset_zones", "allow_absent_zones", "components", "name", "sample_index"),
     *("checkpoint_projection", "output_mesh_in_all_files", "log"),
     *("precision", "space_size", "projection_reorthogonalize_basis"),
-    *("advecting_velocity", "g_points", "legacy_width", "delta_field", "output", "nut_field", "full_elements"),
+    *(
+        "advecting_velocity",
+        "g_points",
+        "legacy_width",
+        "delta_field",
+        "output",
+        "nut_field",
+        "full_elements",
+    ),
 }
 
 

@@ -79,7 +79,9 @@ def operations_a_point(sample: Sample, shape: str, n: int) -> float:
         dealiased += 6 * (n**3 * m + n * n * m * m) + 4 * n * m**3
     advection = dealiased / n**3 if "dealiased" in sample.variant else components * (6 * n + 5) + 18
     count = {
-        "helmholtz": (6 * n + 10 if shape == "rectangular" and sample.variant != "varying" else 12 * n + 23)
+        "helmholtz": (
+            6 * n + 10 if shape == "rectangular" and sample.variant != "varying" else 12 * n + 23
+        )
         * (3 if "3" in sample.variant[:2] else 1),
         "gradient": 6 * n + 25,
         "divergence": 6 * n + 19,

@@ -48,7 +48,12 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
     m = m if dealiased else n
     plane = m * m
     width = _strip_width(plane)
-    strips, strip_size, line_size, slab_size = -(-plane // width), m * width, 2 * n * n * m, n * plane
+    strips, strip_size, line_size, slab_size = (
+        -(-plane // width),
+        m * width,
+        2 * n * n * m,
+        n * plane,
+    )
     # Each contraction prefetches a piece of what comes later, in proportion to its own time.
     share, third, piece = -(-size // strips), -(-(m**3) // 3), -(-(m**3) // (3 * strips))
     both_r = along("r", (n, n, n), 2 * m, ahead=(2 * third,))
@@ -86,7 +91,10 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
             # Along r, one product gives each line's values and then its slopes.
             both = scratch(real, 2, both_entries)
             for k in range(entries):
-                both[1, k + k // m * m], both[1, k + k // m * m + m] = interpolate[1, k], differentiate[1, k]
+                both[1, k + k // m * m], both[1, k + k // m * m + m] = (
+                    interpolate[1, k],
+                    differentiate[1, k],
+                )
             lines, slabs = scratch(real, 1, line_size), scratch(real, 9, slab_size)
             flux, du = scratch(real, 3, strip_size), scratch(real, 3, strip_size)
             result = scratch(real, 3, slab_size)
@@ -113,7 +121,9 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
                     for c in range(3):
                         given = carrier + (c * stride + start)
                         contract(lines, interpolate, given, up_r, given + size)
-                        contract(row(slabs, 3 + c), interpolate, lines, carrier_s, row(later, 3 + 2 * c))
+                        contract(
+                            row(slabs, 3 + c), interpolate, lines, carrier_s, row(later, 3 + 2 * c)
+                        )
                 for strip in range(strips):
                     first = min(strip * width, plane - width)
                     for c in range(3):
@@ -126,18 +136,32 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
                         for t in range(m):
                             _to_reference(flux + t * width, g + (t * plane + first), width, real)
                     for c in range(components):
-                        slab, ahead = row(slabs, 3 * c) + first, row(later, 3 * c + 2) + 3 * strip * piece
+                        slab, ahead = (
+                            row(slabs, 3 * c) + first,
+                            row(later, 3 * c + 2) + 3 * strip * piece,
+                        )
                         part = c * stride + start + strip * share
                         ur, us, ut = row(du, 0), row(du, 1), row(du, 2)
                         contract(ur, interpolate, slab, up_t, later_u2 + part, ahead)
-                        contract(us, interpolate, row(slab, 1), up_t, later_n1 + part, ahead + piece)
-                        contract(ut, differentiate, row(slab, 2), slope_t, later_n2 + part, ahead + 2 * piece)
+                        contract(
+                            us, interpolate, row(slab, 1), up_t, later_n1 + part, ahead + piece
+                        )
+                        contract(
+                            ut,
+                            differentiate,
+                            row(slab, 2),
+                            slope_t,
+                            later_n2 + part,
+                            ahead + 2 * piece,
+                        )
                         for p in lanes(strip_size, real):
                             ur[p] = flux[0, p] * ur[p] + flux[1, p] * us[p] + flux[2, p] * ut[p]
                         contract(row(result, c) + first, project, ur, down_t, out + part)
                 for c in range(components):
                     next_u = u0 + (c * stride + start + size)
-                    contract(lines, project, row(result, c), down_s, row(later, 3 * c + 1) + 2 * third)
+                    contract(
+                        lines, project, row(result, c), down_s, row(later, 3 * c + 1) + 2 * third
+                    )
                     contract(row(advection, c), project, lines, down_r, next_u)
             if plain:
                 u = rows(velocity + start, stride)

@@ -195,7 +195,7 @@ def _contraction(accumulate: bool) -> Any:
     ) -> Any:
         if not isinstance(shape, types.StringLiteral):
             return None
-        outer, m, n, inner, source_stride, out_stride, parity, *counts = map(
+        outer, m, n, inner, source_stride, out_stride, parity, table_rows, *counts = map(
             int, shape.literal_value.split()
         )
         spans = {
@@ -206,8 +206,13 @@ def _contraction(accumulate: bool) -> Any:
             target, factors, values = (builder.extract_value(span, 0) for span in args[:3])
 
             def multiply(places: list[int]) -> None:
-                ahead = [builder.extract_value(args[4 + k], 0) for k in places]
-                bits = (counts[k] * spans[k].dtype.bitwidth for k in places)
+                ahead, bits = [], []
+                for k in places:
+                    address, stride = (builder.extract_value(args[4 + k], i) for i in range(2))
+                    for _ in range(table_rows if spans[k].stepped else 1):
+                        ahead.append(address)
+                        bits.append(counts[k] * spans[k].dtype.bitwidth)
+                        address = builder.gep(address, [stride])
                 options = accumulate, tuple(-(-size // (8 * _CACHE_LINE)) for size in bits)
                 if inner == 1:
                     transposed = builder.gep(factors, [builder.extract_value(args[1], 1)])
@@ -245,17 +250,21 @@ contract_add = _contraction(accumulate=True)
 
 def along(
     axis: str, source: tuple[int, int, int], m: int, parity: int = 0, *,
-    ahead: tuple[int, ...] = (), strides: tuple[int, int] | None = None,
+    ahead: tuple[int, ...] = (), table_rows: int = 1, strides: tuple[int, int] | None = None,
 ) -> str:  # fmt: skip
     """Describe a contraction that takes one axis of a [t, s, r] block to `m` values.
 
     With a `parity` of 1 or -1, the matrix must come from `fold`. `ahead` counts the values to
-    prefetch, and `strides` separate the rows of the source and of the result where they are not
-    dense. The description is text, which numba passes on as a compile-time constant.
+    prefetch: from each of `table_rows` rows, for a table of geometric factors, since memory
+    serves several slow streams faster than one burst. `strides` separate the rows of the source
+    and of the result where they are not dense. The description is text, which numba passes on as
+    a compile-time constant.
     """
     t, s, r = source
     outer, n, inner = {"r": (t * s, r, 1), "s": (t, s, r), "t": (1, t, s * r)}[axis]
-    return " ".join(map(str, (outer, m, n, inner, *(strides or (inner, inner)), parity, *ahead)))
+    return " ".join(
+        map(str, (outer, m, n, inner, *(strides or (inner, inner)), parity, table_rows, *ahead))
+    )
 
 
 def directions(n: int, parity: int = -1) -> tuple[str, str, str]:

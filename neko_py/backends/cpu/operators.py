@@ -10,7 +10,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from neko_py.backends.cpu.contraction import contract, contract_add, directions, fold
+from neko_py.backends.cpu.contraction import along, contract, contract_add, directions, fold
 from neko_py.backends.cpu.vectors import (
     REALS,
     Values,
@@ -30,7 +30,12 @@ from neko_py.backends.cpu.vectors import (
 
 def helmholtz(bits: int, n: int, components: int) -> Any:
     """On a rectangular element A is a sum of second derivatives, which takes half the work."""
-    real, size, square, along_r, along_s, along_t = REALS[bits], n**3, n * n, *directions(n)
+    real, size, square = REALS[bits], n**3, n * n
+    # Each of the six contractions prefetches a part of the geometry, and a third of a field.
+    piece, third = -(-size // (6 * components)), -(-size // 3)
+    along_r, along_s, along_t = (
+        along(axis, (n, n, n), n, -1, ahead=(piece, third), table_rows=7) for axis in "rst"
+    )
     twice_r, twice_s, twice_t = directions(n, parity=1)
 
     def kernel(
@@ -63,11 +68,14 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
                         result = weights[p] * (rr * ur[p] + ss * us[p] + tt * ut[p] + mass * value)
                         if energy is not None:
                             energy_sum += result * value
-                        out[p + start] = _plus_base(result, base, base_weight, base_scale, p, start, own)
+                        out[p + start] = _plus_base(
+                            result, base, base_weight, base_scale, p, start, own
+                        )
                     continue
-                contract(ur, d, x, along_r, row(later, 2 * c))
-                contract(us, d, x, along_s, row(later, 2 * c + 1))
-                contract(ut, d, x, along_t, next_u)
+                factors = later + 6 * c * piece
+                contract(ur, d, x, along_r, factors, out + start)
+                contract(us, d, x, along_s, factors + piece, out + start + third)
+                contract(ut, d, x, along_t, factors + 2 * piece, out + start + 2 * third)
                 if affine:
                     for p in lanes(size, real):
                         w = weights[p]
@@ -85,15 +93,9 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
                         ur[p] = g[0, p] * xr + g_rs * xs + g_rt * xt
                         us[p] = g_rs * xr + g[1, p] * xs + g_st * xt
                         ut[p] = g_rt * xr + g_st * xs + g[2, p] * xt
-                        if components == 1:
-                            prefetch(later, (2, p))
-                contract(y, dt, ur, along_r, out + start, row(later, 6))
-                if components == 1:
-                    contract_add(y, dt, us, along_s, row(later, 3))
-                    contract_add(y, dt, ut, along_t, row(later, 4), row(later, 5))
-                else:
-                    contract_add(y, dt, us, along_s)
-                    contract_add(y, dt, ut, along_t)
+                contract(y, dt, ur, along_r, factors + 3 * piece, next_u)
+                contract_add(y, dt, us, along_s, factors + 4 * piece, next_u + third)
+                contract_add(y, dt, ut, along_t, factors + 5 * piece, next_u + 2 * third)
                 for p in lanes(size, real):
                     value = x[p]
                     result = y[p]
@@ -104,7 +106,9 @@ def helmholtz(bits: int, n: int, components: int) -> Any:
                         result += inertia * value
                     if energy is not None:
                         energy_sum += result * value
-                    out[p + start] = _plus_base(result, base, base_weight, base_scale, p, start, own)
+                    out[p + start] = _plus_base(
+                        result, base, base_weight, base_scale, p, start, own
+                    )
         if energy is not None:
             energy[0] = total(energy_sum)
 
@@ -246,51 +250,44 @@ def divergence(n: int) -> Any:
 
 
 def curl(n: int) -> Any:
-    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+    real, size, square = REALS[64], n**3, n * n
+    piece = -(-size // 9)
+    along_r, along_s, along_t = (
+        along(axis, (n, n, n), n, -1, ahead=(piece, size), table_rows=9) for axis in "rst"
+    )
 
     def kernel(
         elements: int, out: Values, vector: Values, weight: Values, base: Values,
         derivative: Values, weights: Values, table: Values, layout: Values, scale: float,
     ) -> None:  # fmt: skip
-        d, x, stride = (
-            fold(scratch(real, 2, square), derivative, 0, 1, n, n),
-            scratch(real, 1, size),
-            elements * size,
-        )
-        du, rotation = scratch(real, 3, size), scratch(real, 3, size)
+        d, stride = fold(scratch(real, 2, square), derivative, 0, 1, n, n), elements * size
+        du, weighted = scratch(real, 9, size), scratch(real, 1, size)
         for e in range(elements):
             g, start = table_of(table, layout, e), e * size
             later = table_of(table, layout, min(e + 1, elements - 1))
             for c in range(3):
-                here = c * stride + start
-                for p in lanes(size, real):
-                    if weight is not None:
-                        x[p] = weight[p + start] * vector[p + here]
-                    else:
-                        x[p] = vector[p + here]
-                contract(row(du, 0), d, x, along_r, vector + (here + size))
-                contract(row(du, 1), d, x, along_s, out + here)
+                here, factors = c * stride + start, later + 3 * c * piece
+                x = vector + here
+                if weight is not None:
+                    for p in lanes(size, real):
+                        weighted[p] = weight[p + start] * x[p]
+                    x = weighted
+                contract(row(du, 3 * c), d, x, along_r, factors, vector + (here + size))
+                contract(row(du, 3 * c + 1), d, x, along_s, factors + piece, out + here)
                 if base is not None:
-                    contract(row(du, 2), d, x, along_t, base + here)
+                    contract(row(du, 3 * c + 2), d, x, along_t, factors + 2 * piece, base + here)
                 else:
-                    contract(row(du, 2), d, x, along_t)
-                # For cyclic (c, j, k), curl_j gains du_c/dx_k and curl_k loses du_c/dx_j.
-                j, k = (c + 1) % 3, (c + 2) % 3
-                for p in lanes(size, real):
-                    ur, us, ut = du[0, p], du[1, p], du[2, p]
-                    rotation[j, p] += g[k, p] * ur + g[3 + k, p] * us + g[6 + k, p] * ut
-                    rotation[k, p] -= g[j, p] * ur + g[3 + j, p] * us + g[6 + j, p] * ut
-                    for a in range(3):
-                        prefetch(later, (3 * c + a, p))
+                    contract(row(du, 3 * c + 2), d, x, along_t, factors + 2 * piece)
             for p in lanes(size, real):
                 if weight is not None:
                     prefetch(weight, p + start + size)
-                for c in range(3):
-                    value = scale * weights[p] * rotation[c, p]
-                    rotation[c, p] = 0.0
-                    if base is not None:
-                        value += base[p + (c * stride + start)]
-                    out[p + (c * stride + start)] = value
+                _, uy, uz = _gradient_at(g, du, 0, p)
+                vx, _, vz = _gradient_at(g, du, 3, p)
+                wx, wy, _ = _gradient_at(g, du, 6, p)
+                w, q = scale * weights[p], p + start
+                out[q] = _plus_base(w * (wy - vz), base, None, 1.0, q, 0, 0)
+                out[q + stride] = _plus_base(w * (uz - wx), base, None, 1.0, q, stride, 0)
+                out[q + 2 * stride] = _plus_base(w * (vx - uy), base, None, 1.0, q, 2 * stride, 0)
 
     return kernel
 
