@@ -71,7 +71,10 @@ class Kernels(ABC):
         self, out: Array, u: Array, metrics: ElementFactors, h1: float, h2: float, *,
         h1_field: Array = None, base: Array = None, energy: Array = None,
     ) -> None:  # fmt: skip
-        """As `helmholtz`, with the integral of grad(phi) : (grad u + its transpose) for A u."""
+        """As `helmholtz`, with the integral of grad(phi) : (grad u + its transpose) for A u.
+
+        `out` may be `u` too.
+        """
         arguments = out, u, base, h1_field, *metrics[1:], h1, h2, energy
         self.launch("stress", {"n": metrics.n}, len(metrics.layout), *arguments)
 

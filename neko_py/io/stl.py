@@ -13,6 +13,7 @@ from neko_py.io.reading import InputFile
 MOST_BYTES = 2**31
 _HEADER_BYTES = 84
 _RECORD = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attribute", "<u2")])
+_NAME = re.compile(r"solid[^\r\n]*?(?=\bfacet\s+normal\b|[\r\n]|$)")
 _VERTEX = re.compile(r"\bvertex\b([^\r\n]*?)(?=\bvertex\b|\bendloop\b|[\r\n]|$)")
 
 
@@ -48,7 +49,8 @@ def _as_text(data: bytes) -> str | None:
 
 def _parse(text: str, file: InputFile) -> np.ndarray:
     vertices = []
-    for match in _VERTEX.finditer(text, max(text.find("facet normal"), 0)):
+    text = _NAME.sub("solid ", text)
+    for match in _VERTEX.finditer(text):
         try:
             x, y, z = map(float, match[1].replace("d", "e").replace(",", ".").split())
         except ValueError:

@@ -44,8 +44,7 @@ class Projection:
             guess.fill(0)
             return
         # The solutions are continuous, so their products need no assembly.
-        typical = Operator(1.0, self._shift, stress=operator.stress)
-        system.multiply(guess, self._solutions[newest], typical)
+        self._multiply(guess, self._solutions[newest])
         backend.dots(self._sums, self._solutions, count, residual, guess)
         with_residual, with_newest = backend.total(self._sums[: 2 * count]).reshape(2, count)
         self._gram[newest, :count] = self._gram[:count, newest] = with_newest
@@ -58,6 +57,13 @@ class Projection:
             self._rescale(guess, residual, float(weights @ with_residual))
         else:
             system.subtract_from(residual, guess)
+
+    def _multiply(self, out: Array, solution: Array) -> None:
+        system = self._system
+        if system.operator.stress:  # that kernel takes double precision alone
+            self._backend.combine(out, 1.0, solution)
+            solution = out
+        system.multiply(out, solution, Operator(1.0, self._shift, stress=system.operator.stress))
 
     def _rescale(self, guess: Array, residual: Array, with_residual: float) -> None:
         system, backend = self._system, self._backend

@@ -10,6 +10,7 @@ from tests.cuda import flows
 from tests.cuda.compare import assert_same_fields, compare_back_ends, run_in
 from tests.cuda.emulation import device
 from tests.cuda.gpu import gpu_or_emulation, why_no_gpu
+from tests.support import physics
 from tests.support.ranks import run_on_ranks
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]
@@ -35,6 +36,12 @@ def test_a_flow_at_a_fixed_rate():
     compare_back_ends(flows.driven())
 
 
+@pytest.mark.parametrize("name", physics.CASES)
+def test_every_model(name):
+    case, hooks = physics.CASES[name]()
+    compare_back_ends(case, user=hooks)
+
+
 @pytest.mark.parametrize("gpu_aware", ["0", "1"])
 def test_two_ranks(gpu_aware):
     if gpu_aware == "1" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
@@ -51,6 +58,9 @@ def compare_on_ranks():
     compare_back_ends(flows.curved(), "curved", user=flows.Hooks())
     cuda, _ = compare_back_ends(flows.driven(elements=(1, 1, 1)), "one_element")
     assert cuda.comm.min(cuda.space.mesh.count) == 0
+    if cuda.space.backend.gpu_aware:
+        case, hooks = physics.oblique_duct()
+        compare_back_ends(case, "oblique", user=hooks)
 
 
 if __name__ == "__main__":

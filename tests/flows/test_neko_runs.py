@@ -1,19 +1,25 @@
 """Cases that Neko ran give Neko's fields. The tests run this file under mpiexec."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from neko_py import Case, Simulation
 from neko_py.cli import main
+from neko_py.io.fld import read_fld
+from neko_py.physics.boundaries.boundaries import Boundaries
 from tests.support.cases import read_table
 from tests.support.ranks import run_on_ranks
 from tests.support.shared import shared_path
 
 CASES = ["tgv", "tgv-bdf2-aliased", "channel-flow-rate", "channel-variable-dt", "cylinder", "hemi"]
+PHYSICS = ["channel-heated", "duct-smagorinsky", "duct-vreman", "tgv-oifs", "tgv-gjp"]
 
 #: Neko itself cannot reach this tolerance on a periodic box.
 MULTIGRID = [
@@ -67,6 +73,45 @@ def test_fields_and_steps_are_those_of_neko(results, name):
 def test_hsmg_takes_no_more_iterations_than_in_neko(results, name):
     got, expected = (read_table(results / name / f) for f in ("steps.csv", "expected-steps.csv"))
     assert np.less_equal(got["pressure_iterations"], expected["p_iterations"]).all()
+
+
+def run_alone(name, *overrides):
+    os.chdir(copy_case(name, Path.cwd() / name))
+    simulation = Simulation(Case.load("run.case", overrides=overrides), strict=True)
+    simulation.run()
+    assert_same_fields("field0.f00001", "expected.f00000")
+    return simulation
+
+
+@pytest.mark.parametrize("name", PHYSICS)
+def test_further_physics_is_that_of_neko(name):
+    simulation = run_alone(name)
+    if "nut" in simulation.fields:
+        expected = read_fld("expected-nut.f00000", simulation.space.mesh).blocks["P"]
+        assert np.abs(simulation.fields["nut"] - expected).max() < 1e-6 * expected.max()
+
+
+def test_nekos_rotating_channel_has_a_constant_for_its_coriolis_force():
+    """Neko 0.8.99 takes zero for u in -2 Omega x (u - u_g). test_convection.py checks ours."""
+    force = 2 * np.cross([0, 0.3, 0.5], [1, 0, 0])
+    constant = json.dumps({"type": "constant", "values": force.tolist()})
+    run_alone("channel-rotating", f"fluid.source_terms[0]={constant}")
+
+
+def test_nekos_brinkman_duct_differs_only_on_the_edges_of_symmetry_planes(monkeypatch):
+    """There Neko 0.8.99 keeps the flux through the later plane alone, which breaks the symmetry
+    that test_slip.py checks. With that fault put in, the fields are Neko's.
+    """
+    sound = Boundaries._mirror_planes
+
+    def faulty(self, forcing):
+        for surface, weight in sound(self, forcing):
+            later = np.abs(surface.host_normal[2]) > 0.5
+            overwritten = ~later & np.isin(surface.host_indices, surface.host_indices[later])
+            yield surface, weight * ~overwritten
+
+    monkeypatch.setattr(Boundaries, "_mirror_planes", faulty)
+    run_alone("duct-brinkman")
 
 
 @pytest.mark.skipif("NEKO" not in os.environ, reason="the variable NEKO must name Neko's binary")

@@ -38,22 +38,33 @@ class Frames:
         self._surfaces = [patch.surface for _, patch in patches]
         kinds = [condition.directions for condition, _ in patches]
         slips, outlets = ([kind == wanted for kind in kinds] for wanted in ("normal", "tangential"))
-        bids = [self._precedence(flags) for flags in (slips, outlets)]
-        self._points = np.flatnonzero(np.maximum(*bids) >= 0)
-        bids += [self._precedence([flags[c] for flags in fixed]) for c in range(3)]
-
+        any_slip, any_outlet = self._precedence(slips), self._precedence(outlets)
+        self._points = np.flatnonzero(np.maximum(any_slip, any_outlet) >= 0)
         normals, nodal_normal, smooth = self._normals(slips)
         #: For each condition, whether it lets the fluid slip along a curved surface.
         self.curved = [
             slip and self._is_curved(surface, nodal_normal, smooth)
             for slip, surface in zip(slips, self._surfaces, strict=True)
         ]
-        outlet_normal = self._normals(outlets)[1]
-        wanted = [normals, _IDENTITY - _outer(outlet_normal), *_outer(_IDENTITY)]
-        won = _deal(np.broadcast_arrays(*wanted), np.stack([bid[self._points] for bid in bids]))
+        # Each bidder has a precedence and the projector on its directions, at each node.
+        bidders = [
+            (self._precedence([flags[c] for flags in fixed]), axis)
+            for c, axis in enumerate(_outer(_IDENTITY))
+        ]
+        bidders.append((any_outlet, _IDENTITY - _outer(self._normals(outlets)[1])))
+        for k in np.flatnonzero(slips):
+            alone = (np.arange(len(slips)) == k).tolist()
+            own = np.where(smooth[:, None, None], normals, self._normals(alone)[0])
+            bidders.append((self._precedence(alone), own))
+        # The two sides of a thin wedge pass for one direction above, so all normals bid again, last.
+        bidders.append((np.minimum(any_slip, 0), normals))
+        won = _deal(
+            [np.broadcast_to(p, normals.shape) for _, p in bidders],
+            np.stack([bid[self._points] for bid, _ in bidders]),
+        )
         self.free = self._matrices(_IDENTITY - won.sum(axis=0))
-        self._kept = self._matrices(_IDENTITY - won[0] - won[1])
-        self._tangential = self._matrices(won[1])
+        self._kept = self._matrices(_IDENTITY - won[3:].sum(axis=0))
+        self._tangential = self._matrices(won[3])
         self._outlet_values = None
         if any(outlets):
             flags = [np.full((3, 1), outlet) for outlet in outlets]

@@ -1,0 +1,198 @@
+"""Short runs that between them use every physical model, with hooks that suit both back ends."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from tests.flows.flows import on
+from tests.support.cases import every, tiny_case
+
+TURN = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()
+TIGHT = {"type": "cg", "preconditioner": "jacobi", "absolute_tolerance": 1e-13}
+COMMON = {
+    "time": {"timestep": 0.02, "end_time": 0.1},
+    "fluid.strict_convergence": True,
+    "fluid.velocity_solver.absolute_tolerance": 1e-13,
+    "fluid.pressure_solver.absolute_tolerance": 1e-12,
+    **every(3, "checkpoint"),
+}
+PROJECTED = TIGHT | {"projection_space_size": 3, "projection_hold_steps": 0}
+
+
+def turned(x, y, z):
+    return np.tensordot(TURN, [x, y, z], 1)
+
+
+def cuboid(lower, upper):
+    """Its twelve triangles, facing outward."""
+    triangles = []
+    for axis, side in itertools.product(range(3), range(2)):
+        square = np.roll([[side, 0, 0], [side, 1, 0], [side, 1, 1], [side, 0, 1]], axis, axis=1)
+        square = square if side else square[::-1]
+        triangles += [square[[0, 1, 2]], square[[0, 2, 3]]]
+    return np.where(triangles, upper, lower).astype(float)
+
+
+def ascii_stl(triangles):
+    lines = ["solid body"]
+    for triangle in triangles:
+        vertices = [f"   vertex {x!r} {y!r} {z!r}" for x, y, z in triangle.tolist()]
+        lines += [" facet normal 0 0 0", "  outer loop", *vertices, "  endloop", " endfacet"]
+    return "\n".join([*lines, "endsolid body", ""])
+
+
+def formula(*values):
+    return {"type": "expression", "value": list(values)}
+
+
+def heated_channel():
+    """Two scalars, all the pointwise sources, varying properties, a wall model and a flow rate."""
+    ball = {"name": "ball", "geometry": "sphere", "center": [3, 3, 3], "radius": 2}
+    changes = {
+        "mesh.elements": [2, 2, 1],
+        "mesh.periodic": [True, False, True],
+        "point_zones": [ball],
+        "fluid.Re": None,
+        "fluid.rho": 1.3,
+        "fluid.mu": 0.02,
+        "fluid.nut_field": "nut",
+        "fluid.initial_condition.value[0]": "1 + 0.3 * sin(x) * cos(y + z)",
+        "fluid.velocity_solver": PROJECTED,
+        "fluid.flow_rate_force": {"direction": 1, "value": 1.0, "use_averaged_flow": True},
+        "fluid.boundary_conditions": [
+            on(3, "wall_model", model="spalding", h_index=1),
+            on(4, "shear_stress", value=[0.1, 0, 0.05]),
+        ],
+        "fluid.source_terms": [
+            {"type": "boussinesq", "scalar_field": "T", "g": [0, 1, 0], "reference_value": 2},
+            {"type": "coriolis", "omega": 0.3, "phi": 40, "start_time": 0.03},
+            {"type": "centrifugal", "rotation_vector": [0.1, 0, 0], "end_time": 0.07},
+            formula("0.1 * erf(y - t)", "0", "max(sin(x), 0)^2"),
+            {"type": "field", "field_names": ["tally", "tally", "s_2"]},
+            {"type": "hpfrt", "filter_weight": 2, "filter_modes": 1},
+            {
+                "type": "sponge",
+                "amplitudes": [1, 2, 3],
+                "fringe": "step(x - 4)",
+                "baseflow": {"method": "constant", "value": [1, 0, 0]},
+            },
+            {
+                "type": "brinkman",
+                "objects": [{"type": "point_zone", "name": "ball"}],
+                "limits": [0, 5],
+            },
+        ],
+        "scalars": [
+            {
+                "name": "T",
+                "cp": 2,
+                "lambda": 0.1,
+                "nut_field": "nut",
+                "Pr_t": 0.9,
+                "solver": PROJECTED,
+                "initial_condition": formula("2 + cos(x) * y / 6"),
+                "boundary_conditions": [on(3, "user"), on(4, "user_neumann")],
+                "source_terms": [{"type": "gradient_jump_penalty"}, formula("sin(x + t)")],
+            },
+            {
+                "Pe": 30,
+                "advecting_velocity": "old",
+                "solver": TIGHT,
+                "initial_condition": {
+                    "type": "point_zone",
+                    "zone_name": "ball",
+                    "base_value": 0,
+                    "zone_value": 1,
+                },
+                "boundary_conditions": [on(3, "dirichlet", value=0), on(4, "neumann", flux=0.1)],
+            },
+        ],
+        "simulation_components": [
+            {"type": "les_model", "model": "dynamic_smagorinsky"},
+            {"type": "force_torque", "zone_id": 3},
+        ],
+    }
+
+    def initialize(time):
+        time.fields.add("tally")
+
+    def compute(time):
+        time.fields["tally"] += 0.01 * time.fields["T"]
+
+    def material_properties(name, properties, time):
+        if name == "T" and time.tstep == 1:  # once, so that a restart must bring it back
+            properties["cp"] = 2 + 0.1 * properties.y
+        if name == "fluid":
+            properties["mu"] = 0.01 * (1 + time.fields["T"] ** 2)
+
+    def set_once(fields, bc, time):
+        if time.tstep == 1:
+            fields["T"] = 2 + 0.1 * fields.xp.sin(fields.x)
+
+    hooks = {hook.__name__: hook for hook in (initialize, compute, material_properties)}
+    hooks |= {"dirichlet_conditions": set_once, "neumann_conditions": set_once}
+    return tiny_case(COMMON | changes), hooks
+
+
+def oblique_duct():
+    """Conditions that turn with the boundary, OIFS, the gradient jump penalty and more LES."""
+    along = TURN[:, 0].tolist()
+    changes = {
+        "mesh.elements": [2, 1, 1],
+        "mesh.periodic": [False] * 3,
+        "numerics.oifs": True,
+        "fluid.nut_field": "nut",
+        "fluid.initial_condition.value": [f"{u} + 0.1 * sin(x + {u} * y)" for u in along],
+        "fluid.velocity_solver": PROJECTED,
+        "fluid.boundary_conditions": [
+            on(1, "velocity_value", value=along),
+            on(2, "normal_outflow"),
+            on([3, 5], "symmetry"),
+            on([4, 6], "wall_model", model="rough_log_law", z0=0.01, B=0, h_index=2),
+        ],
+        "fluid.source_terms": [{"type": "gradient_jump_penalty"}],
+        "scalar": {
+            "Pe": 50,
+            "alphat": {"nut_dependency": False, "alphat_field": "other"},
+            "solver": TIGHT,
+            "initial_condition": formula("sin(x)"),
+            "boundary_conditions": [
+                on(1, "expression_dirichlet", value="sin(x + t)"),
+                on(range(2, 7), "expression_neumann", flux="0.01 * y"),
+            ],
+        },
+        "simulation_components": [
+            {"type": "les_model", "model": "sigma", "extrapolation": True},
+            {"type": "les_model", "model": "wale", "nut_field": "other", "delta_field": "width"},
+        ],
+    }
+    return tiny_case(COMMON | changes), {"mesh_setup": lambda msh, time: msh.map(turned)}
+
+
+def slip_pipe():
+    """A curved slip wall, a body from an STL file, and a scalar without dealiasing."""
+    with open(name := f"body{np.random.default_rng().integers(2**60)}.stl", "w") as file:
+        file.write(ascii_stl(cuboid([-0.3, -0.3, 0.5], [0.3, 0.3, 1.2])))
+    body = {
+        "type": "boundary_mesh",
+        "name": name,
+        "distance_transform": {"type": "smooth_step", "value": 0.3},
+    }
+    changes = {
+        "mesh": {"type": "pipe", "radius": 1, "length": 2, "elements": [4, 1, 1]},
+        "numerics.dealias": False,
+        "fluid.initial_condition.value": ["-y", "x", "1"],
+        "fluid.boundary_conditions": [on(3, "symmetry")],
+        "fluid.source_terms": [{"type": "brinkman", "objects": [body], "limits": [0, 10]}],
+        "scalar": {
+            "Pe": 50,
+            "solver": TIGHT,
+            "initial_condition": formula("x"),
+            "boundary_conditions": [on(3, "neumann", flux=0)],
+        },
+    }
+    return tiny_case(COMMON | changes), {}
+
+
+CASES = {case.__name__: case for case in (heated_channel, oblique_duct, slip_pipe)}
