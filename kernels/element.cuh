@@ -31,7 +31,10 @@ struct Factors {
           stride(int(layout[3 * e + 1])),
           step(int(layout[3 * e + 2])) {}
     DEVICE T operator()(int quantity, int point) const {
-        return values[quantity * stride + point * step];
+        // Hidden from the compiler, which would work out all offsets ahead and spill them.
+        int row = stride;
+        asm volatile("" : "+r"(row));
+        return values[unsigned(quantity * row + point * step)];
     }
 };
 

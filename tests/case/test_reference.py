@@ -3,7 +3,9 @@ from typing import Annotated
 
 from neko_py.case.reference import reference, undescribed_keys
 from neko_py.case.settings import Registry, Settings, Typed
+from neko_py.settings import CaseSettings
 from tests.case.model import Root
+from tests.support.ranks import PROJECT_ROOT
 
 
 def test_rows_give_value_default_and_meaning():
@@ -42,3 +44,9 @@ def test_missing_descriptions_are_found_through_recursive_registries():
 
     assert undescribed_keys(Top) == ["zone", "zone: union", "zone.parts"]
     assert undescribed_keys(Root) == []
+
+
+def test_the_page_is_current_and_explains_every_key():
+    assert undescribed_keys(CaseSettings) == []
+    page = (PROJECT_ROOT / "docs" / "case-reference.md").read_text(encoding="utf-8")
+    assert page == reference(CaseSettings), "run scripts/reference"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import hashlib
 import logging
 import os
@@ -58,11 +59,24 @@ def compile_kernel(
         if dispatcher._cache._cache_file._load_index():
             return dispatcher.compile(signature)
         _announce()
-        with _one_at_a_time(kernel.__name__):
+        with _one_at_a_time(kernel.__name__), _without_garbage_collection():
             return dispatcher.compile(signature)
     except (RuntimeError, OSError):  # no folder can take the cache, or the disk is full
         _announce()
-        return _dispatcher(kernel, cached=False).compile(signature)
+        with _without_garbage_collection():
+            return _dispatcher(kernel, cached=False).compile(signature)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of small objects, which the collector would scan many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -15,9 +15,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, register_jitable
 
@@ -84,7 +85,7 @@ class _Emitter:
     def _at(self, base: Any, offset: int, *terms: tuple[Any, int]) -> Any:
         for index, stride in terms:
             base = self.builder.gep(base, [self.builder.mul(index, INDEX(stride))])
-        return self.builder.gep(base, [INDEX(offset)])
+        return self.builder.gep(base, [INDEX(offset)]) if offset else base
 
     def _tile(self, o: Any, batch: int, q: Any, columns: int, i: Any, rows: int) -> None:
         builder, size = self.builder, self.product
@@ -168,18 +169,29 @@ def _even_part(total: int, limit: int) -> int:
     return -(-total // -(-total // limit))
 
 
-def _multiply(builder: Any, product: _Product, c: Any, a: Any, b: Any, ahead: list[Any]) -> None:
+def _multiply(context: Any, builder: Any, product: _Product, *pointers: Any) -> None:
+    """Call the product on C, A and B, and the addresses to prefetch from."""
+    pointers = *pointers[:3], *(builder.bitcast(address, _BYTES) for address in pointers[3:])
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    name, text = _definition(product, signature)
+    if name not in builder.module.globals:
+        module = binding.parse_assembly(text)
+        module.triple, module.data_layout = builder.module.triple, builder.module.data_layout
+        context.active_code_library.add_llvm_module(module)
+    builder.call(cgutils.get_or_insert_function(builder.module, signature, name), pointers)
+
+
+@cache
+def _definition(product: _Product, signature: ir.FunctionType) -> tuple[str, str]:
+    """A name and its LLVM text. Writing that is slow, so kernels share it."""
     *sizes, lines = astuple(product)
-    name = "_".join(map(str, ("product", c.type.pointee, *sizes, *lines))).replace("-", "m")
-    function = builder.module.globals.get(name)
-    if function is None:
-        signature = ir.FunctionType(ir.VoidType(), [c.type, a.type, b.type, *[_BYTES] * len(ahead)])
-        function = ir.Function(builder.module, signature, name)
-        function.linkage = "internal"
-        # Inlined, LLVM hoists the broadcasts out of the element loop and spills them.
-        function.attributes.add("noinline")
-        _Emitter(function, product).emit()
-    builder.call(function, [c, a, b, *(builder.bitcast(address, _BYTES) for address in ahead)])
+    words = "product", signature.args[0].pointee, *sizes, *lines
+    function = ir.Function(ir.Module(), signature, "_".join(map(str, words)).replace("-", "m"))
+    function.linkage = "weak_odr"
+    # Inlined, LLVM hoists the broadcasts out of the element loop and spills them.
+    function.attributes.add("noinline")
+    _Emitter(function, product).emit()
+    return function.name, str(function.module)
 
 
 def _contraction(accumulate: bool) -> Any:
@@ -217,11 +229,11 @@ def _contraction(accumulate: bool) -> Any:
                 if inner == 1:
                     transposed = builder.gep(factors, [builder.extract_value(args[1], 1)])
                     product = _Product(1, outer, n, m, m, m, 0, *options)
-                    _multiply(builder, product, target, values, transposed, ahead)
+                    _multiply(context, builder, product, target, values, transposed, *ahead)
                 else:
                     strides = source_stride, out_stride
                     product = _Product(outer, m, n, inner, *strides, parity, *options)
-                    _multiply(builder, product, target, factors, values, ahead)
+                    _multiply(context, builder, product, target, factors, values, *ahead)
 
             tables = [k for k in spans if spans[k].stepped]
             if not tables:

@@ -36,7 +36,9 @@ def suffix(vector: ir.VectorType) -> str:
 
 
 def shuffle(builder: ir.IRBuilder, vector: Any, lanes: list[int]) -> Any:
-    order = ir.Constant(ir.VectorType(LANE, len(lanes)), lanes)
+    if lanes == list(range(vector.type.count)):
+        return vector
+    order = ir.Constant(ir.VectorType(LANE, len(lanes)), lanes if any(lanes) else None)
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), order)
 
 
@@ -46,8 +48,9 @@ def splat(builder: ir.IRBuilder, scalar: Any, width: int) -> Any:
 
 
 def _first_lanes(builder: ir.IRBuilder, count: Any, width: int) -> Any:
+    if isinstance(count, int):
+        return ir.IntType(width)((1 << count) - 1).bitcast(ir.VectorType(ir.IntType(1), width))
     lanes = ir.Constant(ir.VectorType(INDEX, width), list(range(width)))
-    count = INDEX(count) if isinstance(count, int) else count
     return builder.icmp_signed("<", lanes, splat(builder, count, width))
 
 
