@@ -33,7 +33,7 @@ struct Factors {
     DEVICE T operator()(int quantity, int point) const {
         // Hidden from the compiler, which would work out all offsets ahead and spill them.
         int row = stride;
-        asm volatile("" : "+r"(row));
+        asm volatile("" : "+r"(row), "+r"(point));
         return values[unsigned(quantity * row + point * step)];
     }
 };

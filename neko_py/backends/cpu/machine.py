@@ -49,7 +49,8 @@ def splat(builder: ir.IRBuilder, scalar: Any, width: int) -> Any:
 
 def _first_lanes(builder: ir.IRBuilder, count: Any, width: int) -> Any:
     if isinstance(count, int):
-        return ir.IntType(width)((1 << count) - 1).bitcast(ir.VectorType(ir.IntType(1), width))
+        flags = [int(lane < count) for lane in range(width)]
+        return ir.Constant(ir.VectorType(ir.IntType(1), width), flags)
     lanes = ir.Constant(ir.VectorType(INDEX, width), list(range(width)))
     return builder.icmp_signed("<", lanes, splat(builder, count, width))
 

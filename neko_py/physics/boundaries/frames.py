@@ -56,7 +56,7 @@ class Frames:
             alone = (np.arange(len(slips)) == k).tolist()
             own = np.where(smooth[:, None, None], normals, self._normals(alone)[0])
             bidders.append((self._precedence(alone), own))
-        # The two sides of a thin wedge pass for one direction above, so all normals bid again, last.
+        # The two sides of a thin wedge pass for one direction, so all normals bid again, last.
         bidders.append((np.minimum(any_slip, 0), normals))
         won = _deal(
             [np.broadcast_to(p, normals.shape) for _, p in bidders],
