@@ -37,6 +37,7 @@ ROWS = [
     *_solver_rows("pressure"),
     *_solver_rows("velocity"),
     ("flow rate", STEP, ("Flow_rate",)),
+    ("scalars", STEP, ("Scalar",)),
     ("components and hooks", STEP, ("Components",)),
     ("output", STEP, ("Output controller",)),
 ]

@@ -44,7 +44,8 @@ class PhysicsSettings(Settings):
 
     def enabled_scalars(self) -> list[tuple[str, str, ScalarSettings]]:
         """Each with its key and its name."""
-        listed = [(f"scalars[{k}]", f"s_{k + 1}", item) for k, item in enumerate(self.scalars)]
+        names = [f"s_{k + 1}" for k in range(len(self.scalars))] if self.scalars[1:] else ["s"]
+        listed = [(f"scalars[{k}]", names[k], item) for k, item in enumerate(self.scalars)]
         return [
             (key, scalar.name or scalar.field_name or default, scalar)
             for key, default, scalar in [("scalar", "s", self.scalar), *listed]

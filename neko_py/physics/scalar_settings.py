@@ -54,7 +54,7 @@ class ScalarSettings(EquationSettings):
     enabled: bool = True
     """With false, the scalar is left out and its other keys are not read."""
     name: FieldName | None = None
-    """What hooks and other keys call it: by default `s`, or `s_1`, `s_2` in `scalars`."""
+    """What hooks and other keys call it: by default `s`, or `s_1`, `s_2` if there are several."""
     field_name: FieldName | None = None
     """The same; beside `name`, a second name for the field."""
     Pe: PositiveReal | None = None

@@ -34,7 +34,7 @@ class LinearSolver:
         self.projection = Projection(self.system, size) if size else None
         self._prepared_for: Operator | None = None
         self._failures = 0
-        self._timed, self._region = space.comm.stopwatch, f"{name.capitalize()}_solve"
+        self._timed, self._region = space.comm.stopwatch, f"{name.split()[0].capitalize()}_solve"
 
     def solve(
         self, x: Array, b: Array, operator: Operator, steps_at_this_dt: int | None = None,
