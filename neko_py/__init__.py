@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from neko_py.case import Case
     from neko_py.errors import DivergenceError, InputError, NekoError
+    from neko_py.results import Results
     from neko_py.simulation import Simulation
 
-__all__ = ["Case", "DivergenceError", "InputError", "NekoError", "Simulation"]
+__all__ = ["Case", "DivergenceError", "InputError", "NekoError", "Results", "Simulation"]
 
-_MODULES = {"Case": "case", "Simulation": "simulation"}
+_MODULES = {"Case": "case", "Results": "results", "Simulation": "simulation"}
 
 
 def __getattr__(name: str) -> Any:

@@ -28,8 +28,8 @@ from neko_py.settings import CaseSettings, UserFileKey
 if TYPE_CHECKING:
     import numpy as np
 
-    from neko_py.io.checkpoint import Checkpoint
     from neko_py.mesh.mesh import Mesh
+    from neko_py.restart import Restart
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +76,8 @@ class Preparation:
             self._report_unknown_keys(user, strict)
         self._report_idle_hooks()
         self._report_idle_eddies()
+        if user is None:
+            self._report_empty_fields()
         #: Flags this rank's points in each point zone, once there is a mesh.
         self.zones: dict[str, np.ndarray] = {}
         self.clock = Clock(self.settings.time)
@@ -103,38 +105,32 @@ class Preparation:
             if not self.comm.any(self.zones[zone.name].any()) and self.comm.rank == 0:
                 log.warning(f'The point zone "{zone.name}" holds no point of the mesh.')
 
-    def checkpoint(self, mesh: Mesh) -> Checkpoint | None:
-        """The checkpoint to restart from, if the case names one."""
-        path = self.settings.restart_file
-        if path is None:
+    def restart(self, mesh: Mesh, resume_in: OutputFolder | None = None) -> Restart | None:
+        """The newest checkpoint in a folder, or else the one that the case names, if any."""
+        settings, path = self.settings, self.settings.restart_file
+        if path is None and settings.restart_mesh_file:
+            message = "restart_mesh_file has no effect without restart_file. Give both, or neither."
+            raise on_all_ranks(InputError(message))
+        if path is None and resume_in is None:
             return None
-        from neko_py.io.checkpoint import read_checkpoint
+        from neko_py.restart import Restart, newest_checkpoint
 
-        checkpoint = read_checkpoint(path, mesh)
-        if not {"clock", "fluid", "last_step"} <= checkpoint.values.keys():
-            raise on_all_ranks(InputError(f"Checkpoint {path}: it holds no state of a run."))
-        order = self.settings.numerics.polynomial_order
-        if checkpoint.n != order + 1:
-            message = (
-                f"Checkpoint {path}: its polynomial order is {checkpoint.n - 1}, but the case has "
-                f'{order}. To change the order, start from a field file: initial condition "field".'
-            )
-            raise on_all_ranks(InputError(message))
-        stored = [scalar["name"] for scalar in checkpoint.values.get("scalars", ())]
-        wanted = [name for _, name, _ in self.settings.enabled_scalars()]
-        if stored != wanted:
-            message = (
-                f"Checkpoint {path}: its scalars are {shown(stored)}, but the case has "
-                f"{shown(wanted)}. To change them, start from a field file: "
-                'initial condition "field".'
-            )
-            raise on_all_ranks(InputError(message))
-        return checkpoint
+        newest = newest_checkpoint(resume_in, settings.checkpoint_filename) if resume_in else None
+        if resume_in and newest and not (path and newest.resolve() == path.resolve()):
+            resume_in.protect(newest)
+            return Restart(newest, mesh, settings)
+        if path is None:
+            log.info("There is no checkpoint to resume from, so the run starts afresh.")
+            return None
+        if settings.restart_mesh_file:
+            mesh = read_nmsh(settings.restart_mesh_file, self.comm)
+            self.hooks.call("mesh_setup", mesh, self.hooks.time())
+        return Restart(path, mesh, settings)
 
     def output_folder(self) -> OutputFolder:
         """The folder for the output, checked but not yet made."""
         path = Path(os.path.expanduser(self.settings.output_directory))
-        folder = OutputFolder(path, self.settings.input_files(), self.comm)
+        folder = OutputFolder(path, self.settings.input_files(), self.comm, self.settings.overwrite_output)
         folder.check()
         return folder
 
@@ -149,8 +145,9 @@ class Preparation:
     def _check_field_names(self) -> None:
         """With the hook `initialize`, which may add fields, this has to wait until it has run."""
         settings = self.settings
-        made = [name for item in settings.simulation_components for name in item.fields_made()]
-        known = [*settings.fields_made(), *settings.property_fields(self.hooks), *made]
+        made = [name for e in settings.components() for name in (*e.settings.fields_shown(), *e.other_names)]
+        properties = settings.property_fields(self.hooks.has("material_properties"))
+        known = list(dict.fromkeys([*settings.fields_made(), *properties, *made]))
         for key, name in settings.fields_read().items():
             if name not in known and not self.hooks.has("initialize"):
                 raise missing_field(key, name, known)
@@ -161,6 +158,15 @@ class Preparation:
             name = getattr(component, "nut_field", None)
             if name and name not in used and self.comm.rank == 0:
                 log.warning(f'The eddy viscosity acts on nothing, since no nut_field is "{name}".')
+
+    def _report_empty_fields(self) -> None:
+        settings = self.settings
+        filled = {*settings.fields_made(), *settings.property_fields(has_hook=False)}
+        for entry in settings.components():
+            filled |= {*entry.settings.fields_made(), *entry.other_names}
+            for name in entry.settings.fields_shown():
+                if name not in filled and self.comm.rank == 0:
+                    log.warning(f'{entry.name}: nothing fills the field "{name}", so it is zero.')
 
     def _report_idle_hooks(self) -> None:
         needed = self.settings.needed_hooks()

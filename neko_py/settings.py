@@ -3,11 +3,11 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 
-from neko_py.case.settings import InputPath, SettingError, Settings
+from neko_py.case.settings import InputPath, NonNegativeReal, SettingError, Settings
 from neko_py.components import ComponentSettings, simulation_components
 from neko_py.components.checkpoints import RESERVED_STEMS
 from neko_py.components.keys import (
@@ -33,17 +33,11 @@ AnyComponent = Annotated[ComponentSettings, simulation_components]
 #: `no_defaults` passes over these, so that a case which satisfies Neko need not name our keys.
 KEYS_BEYOND_NEKO = {
     *("mesh", "allow_unset_zones", "allow_absent_zones", "components", "name", "sample_index"),
-    *("checkpoint_projection", "output_mesh_in_all_files", "log"),
-    *("precision", "space_size", "projection_reorthogonalize_basis"),
-    *(
-        "advecting_velocity",
-        "g_points",
-        "legacy_width",
-        "delta_field",
-        "output",
-        "nut_field",
-        "full_elements",
-    ),
+    *("checkpoint_projection", "output_mesh_in_all_files", "log", "overwrite_output"),
+    *("precision", "space_size", "projection_reorthogonalize_basis", "advecting_velocity"),
+    *("g_points", "legacy_width", "delta_field", "output", "nut_field", "full_elements"),
+    *("output_subdivide", "output_layout", "pipe_axis", "pipe_points", "mesh2mesh_tolerance"),
+    *("tolerance", "interpolate"),
 }
 
 
@@ -61,11 +55,6 @@ class UserFileKey(Settings):
 class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
     """The `case` object."""
 
-    not_built: ClassVar[dict[str, object]] = {
-        "restart_mesh_file": "",
-        "mesh2mesh_tolerance": 1e-6,
-    }
-
     mesh_file: InputPath | None = None
     """The mesh, a `.nmsh` file."""
     mesh: Annotated[MeshGenerator, mesh_generators] | None = None
@@ -81,16 +70,22 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
     simulation_components: tuple[AnyComponent, ...] = ()
     """What is measured or derived as the run goes."""
     restart_file: OptionalPath = None
-    """A checkpoint of neko_py to continue from."""
+    """A checkpoint of neko_py or of Neko to continue from, of any polynomial order."""
+    restart_mesh_file: OptionalPath = None
+    """The `.nmsh` file that it was written on, if that is another mesh."""
+    mesh2mesh_tolerance: NonNegativeReal = 1e-6
+    """How far outside that mesh a point may lie. It then takes a value from the boundary."""
     no_defaults: bool = False
     """Refuse the case unless it gives every key that has a default value."""
 
     def components(self) -> list[Entry]:
         """The simulation components in running order."""
-        return line_up(self.simulation_components, self.fluid.output_filename, self.fields_made())
+        given = [*self.fields_made(), *self.property_fields(has_hook=True)]
+        return line_up(self.simulation_components, self.fluid.output_filename, given)
 
     def input_files(self) -> list[Path]:
-        named = [self.mesh_file, self.user_file, self.restart_file]
+        named = [self.mesh_file, self.user_file, self.restart_file, self.restart_mesh_file]
+        named += [file for part in self.simulation_components for file in part.input_files()]
         return [*filter(None, named), *self.physics_files()]
 
     @model_validator(mode="after")
@@ -99,10 +94,8 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
             raise SettingError("mesh_file", 'name a .nmsh file, or describe a mesh in "mesh".')
         if self.mesh_file and self.mesh:
             raise SettingError("mesh", "mesh_file is given too. Remove one of the two.")
-        if self.restart_file and self.restart_file.suffix == ".chkp":
-            raise SettingError(
-                "restart_file", "neko_py does not read Neko's .chkp yet, only its own .h5 files."
-            )
+        if self.checkpoint_format == "chkp" and len(self.enabled_scalars()) > 1:
+            raise SettingError("checkpoint_format", "that format holds one scalar at most.")
         if self.fluid.output_filename == BOUNDARY_SERIES:
             raise SettingError("fluid.output_filename", "output_boundary writes under that name.")
         if self.checkpoint_filename in RESERVED_STEMS:
@@ -118,14 +111,9 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
 
     def _check_components(self) -> None:
         for index, component in enumerate(self.simulation_components):
-            try:
-                component.check_order(self.numerics.polynomial_order)
-            except SettingError as error:
-                raise SettingError(
-                    f"simulation_components[{index}].{error.key}", str(error)
-                ) from None
+            self.check_part(f"simulation_components[{index}]", component)
         entries, folder = self.components(), Path(self.output_directory)
-        joining = [name for e in entries if e.joins_fluid for name in e.settings.fields_made()]
+        joining = [name for e in entries if e.joins_fluid for name in e.settings.fields_shown()]
         if len(self.enabled_scalars()) + len(joining) > MOST_SCALARS:
             problem = (
                 f"a field file holds {MOST_SCALARS} fields beside the flow. Set output_filename."

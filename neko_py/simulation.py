@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 import math
+import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from neko_py import launch, memory
+from neko_py import interruptions, launch, memory
 from neko_py.backends import select_backend
 from neko_py.components import RunView
 from neko_py.components.outputs import Outputs
@@ -52,7 +53,8 @@ class Simulation:
 
     `user` is a Python file, or a module, dict or object with hooks, and `restart` a checkpoint;
     they take the place of the keys `user_file` and `restart_file`. `strict` makes an unknown key
-    an error. `comm` is an mpi4py communicator, by default all ranks. All ranks make every call.
+    an error. `comm` is an mpi4py communicator, by default all ranks. With `resume`, the newest
+    whole checkpoint in the output folder comes before any other start. All ranks make every call.
 
     Building a simulation checks all input and writes nothing; output begins with the first step.
     """
@@ -65,12 +67,13 @@ class Simulation:
         restart: FileName | None = None,
         strict: bool = False,
         comm: Any = None,
+        resume: bool = False,
     ) -> None:
         self._created_at = time.monotonic()
         self.comm = Communicator(launch.world() if comm is None else comm)
         # BLAS gets one thread, since the ranks fill the cores.
         with _with_one_voice(self.comm), threadpool_limits(limits=1, user_api="blas"):
-            self._build(Preparation(case, self.comm, user, restart, strict), backend)
+            self._build(Preparation(case, self.comm, user, restart, strict), backend, resume)
         self._thread_pools = ThreadpoolController().select(user_api="blas")
         numerics = self.settings.numerics
         allowance = max(numerics.oifs_target_cfl, 2.0) if numerics.oifs else 1.0
@@ -78,8 +81,10 @@ class Simulation:
         limit = seconds_in(self.settings.job_timelimit)
         self._time_limit = TimeLimit(limit, self._created_at, self.comm)
         self._started = self._out_of_time = self._finalized = self._broken = False
+        #: The signal that stopped the latest `run`, or 0.
+        self._signal = 0
 
-    def _build(self, preparation: Preparation, backend_name: str) -> None:
+    def _build(self, preparation: Preparation, backend_name: str, resume: bool) -> None:
         settings = self.settings = preparation.settings
         #: The case in the 1.0 layout, as it stood after the `startup` hook.
         self.params = preparation.params
@@ -91,9 +96,9 @@ class Simulation:
         mesh = preparation.mesh()
         if settings.mesh_file:
             self._check_memory(mesh.count, backend.name)
-        checkpoint = preparation.checkpoint(mesh)
-        if checkpoint:
-            self.clock.restore(checkpoint.values["clock"])
+        restart = preparation.restart(mesh, folder if resume else None)
+        if restart:
+            self.clock.restore(restart.values["clock"])
         space = self.space = Space(mesh, settings.numerics.polynomial_order, backend)
         self._describe(preparation.case.name)
 
@@ -106,14 +111,10 @@ class Simulation:
             settings, space, self.clock, self._hooks, self.fields, preparation.zones, folder.path
         )
         self.fluid = equations.fluid
-        run, case_json = (
-            RunView(space, equations, self.clock, self.fields),
-            preparation.case.to_json(),
-        )
-        components = settings.components()
-        self._outputs = Outputs(settings, settings.fluid, components, run, folder, case_json)
-        if checkpoint and settings.restart_file:
-            self._restore(checkpoint, settings.restart_file)
+        run = RunView(space, equations, self.clock, self.fields, folder, settings, settings.fluid)
+        self._outputs = Outputs(settings.components(), run, preparation.case.to_json())
+        if restart:
+            self._restore(restart.onto(space), restart.path)
         else:
             equations.set_initial_conditions()
             self._refresh_components()
@@ -143,11 +144,16 @@ class Simulation:
 
     @property
     def finished(self) -> bool:
-        """Whether the run has reached `end_time`, or must stop for `job_timelimit`."""
-        return self.clock.finished or self._out_of_time
+        """Whether the run has reached `end_time`, or must stop for `job_timelimit` or a signal."""
+        return self.clock.finished or self._out_of_time or bool(self._signal)
 
     def run(self) -> None:
-        """Step until the run has finished, then call the `finalize` hook."""
+        """Step until the run has finished, then call the `finalize` hook.
+
+        SIGTERM, SIGUSR1 and Ctrl-C end it after the step, with a checkpoint. A new call goes on.
+        """
+        if self._signal:
+            self._signal, self._finalized = 0, False
         if self.finished and self.clock.tstep and not self._started:
             if self.comm.rank == 0:
                 log.warning(
@@ -155,9 +161,10 @@ class Simulation:
                 )
             return
         with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
-            self._start()
-            while not self.finished:
-                self._step()
+            with interruptions.deferred(interruptions.ALL):
+                self._start()
+                while not self.finished:
+                    self._step(heed_signals=True)
             if not self._finalized:
                 self._finalized = True
                 self._hooks.call("finalize", self._hooks.time())
@@ -195,15 +202,15 @@ class Simulation:
         if first_dt:  # raises if there is no way to choose it
             copy.copy(self.clock).advance(self._cfl_rate)
 
-    def _step(self) -> StepReport:
+    def _step(self, heed_signals: bool = False) -> StepReport:
         was_finished = self.finished
         with self.comm.stopwatch.step:
-            report = self._take_step()
+            report = self._take_step(heed_signals)
         if self.finished and not was_finished:
             self._outputs.statistics.write_profile()
         return report
 
-    def _take_step(self) -> StepReport:
+    def _take_step(self, heed_signals: bool) -> StepReport:
         began, was_finished, outputs = time.perf_counter(), self.finished, self._outputs
         self._broken = True  # until the step is whole
         rate_before = self._cfl_rate
@@ -219,9 +226,11 @@ class Simulation:
                 raise on_all_ranks(DivergenceError(symptom))
             seconds = time.perf_counter() - began
             self._out_of_time |= self._time_limit.is_near(seconds, outputs.slowest_seconds)
+            if heed_signals and not self.finished:  # a signal to any one rank counts
+                self._signal = int(self.comm.max(interruptions.pending()))
             last = self.finished and not was_finished
             with self.comm.stopwatch("Output controller"):
-                wrote_files = outputs.write(last, self._watch.in_doubt)
+                wrote_files = outputs.write(last, self._watch.in_doubt, bool(self._signal))
         except DivergenceError as error:
             if not error.on_all_ranks and self.comm.size > 1:
                 raise
@@ -271,7 +280,8 @@ class Simulation:
         )
 
     def _summary(self) -> str:
-        outcome = "Finished" if self.clock.finished else "Stopped for job_timelimit"
+        cause = signal.Signals(self._signal).name if self._signal else "job_timelimit"
+        outcome = "Finished" if self.clock.finished else f"Stopped for {cause}"
         return (
             f"{outcome} at t = {self.time:.9g}, step {self.clock.tstep}, after "
             f"{time.monotonic() - self._created_at:.1f} s. Output is in {self._outputs.folder.path}"

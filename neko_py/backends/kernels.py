@@ -206,6 +206,12 @@ class Kernels(ABC):
         constants = {"bits": _bits(matrices), "n": u.shape[-1], "m": out.shape[-1]}
         self.launch("transfer", constants, len(u), out, u, weight, base, matrices, scale)
 
+    def interpolate(self, out: Array, field: Array, elements: Array, weights: Array) -> None:
+        """out[i] = field[elements[i]] contracted with weights[i, a] along each direction a."""
+        if len(elements):
+            arguments = out, field, elements, weights
+            self.launch("interpolate", {"n": weights.shape[-1]}, len(elements), *arguments)
+
     def schwarz(
         self,
         out: Array,

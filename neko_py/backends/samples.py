@@ -164,7 +164,7 @@ def element_samples(order: int, elements: int, shapes: Sequence[str] = SHAPES) -
 def _physics_samples(
     random: _Random, shapes: Sequence[str], stiffness: ElementFactors, metrics: ElementFactors
 ) -> Iterator[Sample]:
-    """Scalars, variable properties, OIFS and the gradient jump penalty."""
+    """Scalars, variable properties, OIFS, probes and the gradient jump penalty."""
     field, n, out = random.field, random.n, random.field(3)
     fields = {"h1_field": random.positive(*out.shape[1:]), "energy": np.zeros(1)}
     yield _call("stress", "", field(3), field(3), metrics, 0.7, 1.3, **fields)
@@ -178,6 +178,8 @@ def _physics_samples(
         arguments = *fields_in, (0.1, 0.0, 0.0), metrics, advection, *numbers, field(3)
         yield _call("explicit_terms", variant, *arguments)
     yield _call("advect", "", field(), field(), field(3), metrics, fine)
+    located = random.indices(0, random.elements, 37), random.values(37, 3, n)
+    yield _call("interpolate", "", random.values(37), field(), *located)
     count = random.elements * 6 * n * n
     yield _call("facet_fluxes", "", np.zeros(count), field(), metrics)
     places = np.minimum(np.arange(count, dtype=np.int32) + random.indices(-5, 50, count), count - 1)

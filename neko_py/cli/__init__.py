@@ -17,6 +17,7 @@ from neko_py import launch
 from neko_py.cli.check import check
 from neko_py.cli.doctor import doctor
 from neko_py.cli.example import example
+from neko_py.cli.report import report
 from neko_py.cli.run import run
 from neko_py.errors import InputError, NekoError
 
@@ -39,14 +40,14 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, check, example, doctor],
+    commands=[run, check, example, report, doctor],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="neko_py")
 def commands() -> None:
     """Solve incompressible flow from a Neko case file. `neko-py CASE` is short for `run CASE`.
 
-    Exit status: 0 finished or stopped at the time limit, 2 bad input, 3 diverged, 1 otherwise.
+    Exit status: 0 finished or stopped cleanly, 2 bad input, 3 diverged, 1 otherwise.
     """
 
 

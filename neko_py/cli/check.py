@@ -49,12 +49,14 @@ def _check_files(preparation: Preparation) -> str:
     settings.fluid.check_zones(mesh)
     for key, _, scalar in settings.enabled_scalars():
         scalar.check_zones(mesh, key, preparation.hooks)
-    restarts = preparation.checkpoint(mesh) is not None
+    restarts = preparation.restart(mesh) is not None
     with preparation.comm.agree():
         for key, option in settings.options():
             for file in () if restarts and "initial_condition" in key else option.input_files():
                 if not file.is_file():
                     raise InputError(f"{file}: the case reads this file, but it does not exist.")
             option.check_files()
+        for component in settings.simulation_components:
+            component.check_files()
     elements = mesh.global_count
     return f"{elements:,} elements of order {order}, {elements * (order + 1) ** 3:,} points"

@@ -2,6 +2,7 @@
 
 import click
 
+from neko_py import interruptions
 from neko_py.cli.console import console_log
 from neko_py.cli.options import case_options, load_case
 
@@ -15,6 +16,8 @@ from neko_py.cli.options import case_options, load_case
     show_default=True,
     help="Where the kernels run.",
 )
+@click.option("--resume", is_flag=True, help="Go on from the newest whole checkpoint, if any.")
+@click.option("--overwrite", is_flag=True, help="Delete earlier output that is in the way.")
 @click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
 def run(
     files: tuple[str, ...],
@@ -23,11 +26,13 @@ def run(
     restart: str | None,
     strict: bool,
     backend: str,
+    resume: bool,
+    overwrite: bool,
     quiet: bool,
 ) -> None:
     """Run a case, with any further JSON files laid over it."""
-    with console_log(quiet):
-        case = load_case(files, assignments)
+    with console_log(quiet), interruptions.deferred(interruptions.FROM_A_SCHEDULER):
+        case = load_case(files, [*assignments, *["overwrite_output=true"] * overwrite])
         from neko_py.simulation import Simulation
 
-        Simulation(case, backend=backend, user=user, restart=restart, strict=strict).run()
+        Simulation(case, backend=backend, user=user, restart=restart, strict=strict, resume=resume).run()

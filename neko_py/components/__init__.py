@@ -1,6 +1,17 @@
 """What observes a run: its output files, its safeguards and the simulation components."""
 
-from neko_py.components import curl, force_torque, kinetic_energy, les_model  # noqa: F401 (they register)
+from neko_py.components import (  # noqa: F401 (they register)
+    boundary_operation,
+    curl,
+    derivatives,
+    field_writer,
+    force_torque,
+    kinetic_energy,
+    les_model,
+    probes,
+    spectral_error,
+    statistics,
+)
 from neko_py.components.component import (
     Component,
     ComponentSettings,

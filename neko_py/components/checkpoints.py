@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-SUFFIX = ".h5"
+SUFFIX, NEKO_SUFFIX = ".h5", ".chkp"
 #: For a run that the time limit stops with no checkpoint due, and one that ends amid a blow-up.
 JOB_LIMIT, DOUBTFUL = RESERVED_STEMS = ("joblimit", "doubtful")
 #: Before the names of the components' fields.
@@ -33,7 +33,7 @@ class Checkpoints:
         self._keys, self._folder, self._run, self._case_json = keys, folder, run, case_json
         self._schedule = keys.checkpoint_schedule()
         self._counters = dict.fromkeys([keys.checkpoint_filename, *RESERVED_STEMS], 0)
-        self._postponed = False
+        self._postponed = self._same_run = False
         #: The checkpoint that the run began from.
         self.origin: Path | None = None
         #: Those that it has written, with their times.
@@ -41,10 +41,13 @@ class Checkpoints:
 
     def open(self, counters: Mapping[str, int], same_run: bool) -> None:
         """Continue from a checkpoint's counters. Files of a later time or another run make way."""
+        suffixes = (SUFFIX, NEKO_SUFFIX) if self._keys.checkpoint_format == "chkp" else (SUFFIX,)
         for stem in self._counters:
             counter = counters.get(stem, 0)
-            following = self._folder.make_way(stem, SUFFIX, counter if same_run else 0)
-            self._counters[stem] = max(counter, following)
+            first = counter if same_run else 0
+            following = [self._folder.make_way(stem, suffix, first) for suffix in suffixes]
+            self._counters[stem] = max(counter, *following)
+        self._same_run = same_run
 
     def due(self, last: bool, in_doubt: bool) -> str | None:
         """The stem of the checkpoint that the step just taken calls for, if any."""
@@ -71,6 +74,8 @@ class Checkpoints:
             raise on_all_ranks(DivergenceError("the pressure is no longer finite"))
         fields = fields | {DERIVED + name: field for name, field in derived.items()}
         path = self._next_path(stem)
+        if self._keys.checkpoint_format == "chkp":
+            self._write_for_neko(path.with_suffix(NEKO_SUFFIX))
         write_checkpoint(
             path,
             space.mesh,
@@ -80,7 +85,30 @@ class Checkpoints:
         )
         if stem != DOUBTFUL:
             self._written.append((clock.t, path))
+            self._prune(stem)
         return path
+
+    def _write_for_neko(self, path: Path) -> None:
+        from neko_py.io.neko_checkpoint import write_chkp
+
+        space, clock = self._run.space, self._run.clock
+        fields = self._run.equations.state_for_neko()
+        write_chkp(path, space.mesh, space.n, clock.t, clock.dtlag, fields)
+
+    def _prune(self, stem: str) -> None:
+        """Delete all but the newest of this run. A file of another run that it reads stays."""
+        folder, keep = self._folder, self._keys.checkpoint_keep
+        if keep is None:
+            return
+        with folder.comm.agree(), writing(folder.path):
+            ours = sorted(folder.numbered(stem, SUFFIX).items()) if folder.comm.rank == 0 else []
+            for _, path in ours[:-keep]:
+                given = folder.is_input(path) and not (self._same_run and path == self.origin)
+                twin = path.with_suffix(NEKO_SUFFIX)
+                if self._keys.checkpoint_format == "chkp" and not (given or folder.is_input(twin)):
+                    twin.unlink(missing_ok=True)
+                if not given:
+                    path.unlink()
 
     def last_good(self, onset: float) -> Path | None:
         """The newest checkpoint from before a blow-up's onset. Later ones are renamed."""
@@ -90,7 +118,8 @@ class Checkpoints:
                 if t >= onset and folder.comm.rank == 0 and path.exists():
                     doubtful = path.rename(self._next_path(DOUBTFUL))
                     log.warning(f"{path.name} holds the blow-up, so it is now {doubtful.name}.")
-        return next((path for t, path in reversed(self._written) if t < onset), self.origin)
+        good = [self.origin, *(path for t, path in self._written if t < onset)]
+        return next((path for path in reversed(good) if path and path.exists()), None)
 
     def _next_path(self, stem: str) -> Path:
         self._counters[stem] += 1

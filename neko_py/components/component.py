@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
 from neko_py.case.settings import Integer, Real, Registry, Typed
-from neko_py.components.keys import FileStem, Precision
+from neko_py.components.field_series import FieldSeries
+from neko_py.components.folder import OutputFolder
+from neko_py.components.formats import Adios2, Nek5000, VtkHdf
+from neko_py.components.keys import FieldFormat, FileStem, FluidOutputKeys, OutputKeys, Precision
 from neko_py.components.schedule import Control, Schedule
 
 if TYPE_CHECKING:
@@ -36,6 +39,25 @@ class RunView:
     clock: Clock
     #: Every field of the run by name, those of the components included.
     fields: RunFields
+    folder: OutputFolder
+    keys: OutputKeys
+    fluid_keys: FluidOutputKeys
+    #: The name of the component that is being built, and that name made fit for a file.
+    name: str = ""
+    stem: str = ""
+
+    def file_format(self, name: str | None, precision: Precision) -> Nek5000:
+        """Without a name, the format of the fluid's files."""
+        name = name or self.fluid_keys.output_format or self.keys.output_format
+        if name == "vtkhdf":
+            return VtkHdf(self.space, precision, self.fluid_keys.output_subdivide)
+        if name == "adios2":
+            return Adios2(self.space, precision, self.keys.output_layout)
+        return Nek5000(self.space, precision)
+
+    def series(self, stem: str, fields: Mapping[str, Any], keys: ComponentSettings) -> FieldSeries:
+        file_format = self.file_format(keys.output_format, keys.output_precision)
+        return FieldSeries(self.folder, stem, fields, file_format)
 
     @property
     def fluid(self) -> Fluid:
@@ -47,8 +69,10 @@ class Component:
 
     #: The fields that `compute` fills, under the names that `fields_made` gave.
     fields: Sequence[Any] = ()
-    #: Further fields that it carries from step to step, which a checkpoint must keep.
-    memory: Mapping[str, Any] = MappingProxyType({})
+    #: The names of those that never change, and so are not taken from a checkpoint.
+    constant: Sequence[str] = ()
+    #: The step at which a schedule in time first calls `write`.
+    first_write = 0
     #: What `compute` measured, in the order of `columns`.
     row: Sequence[float] = ()
 
@@ -61,6 +85,27 @@ class Component:
     def describe(self) -> str:
         """What the log says about the latest `compute`, if anything."""
         return ""
+
+    def open(self, state: Mapping[str, Any], same_run: bool) -> None:
+        """Begin its own files or, in the `same_run`, continue them from a checkpoint's `state`."""
+
+    def write(self, at_end: bool) -> None:
+        """Write to its own files: on the output schedule, or `at_end` of the run outside it."""
+
+    def summary(self) -> dict[str, Any]:
+        """How `Results` can read those files."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        """The plain values that a checkpoint must keep."""
+        return {}
+
+    def memory(self) -> Mapping[str, Any]:
+        """The arrays beside `fields` that it must keep. They are filled after `restore`."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take up a checkpoint's `state`, which is empty if the component is new."""
 
 
 class ComponentSettings(Typed):
@@ -92,6 +137,11 @@ class ComponentSettings(Typed):
     """The name of its own file. Without it a table takes `name`, and fields join the fluid's."""
     output_precision: Precision = "single"
     """The precision of its own field files."""
+    output_format: FieldFormat | None = None
+    """Their format; by default that of the fluid's."""
+
+    def table_columns(self) -> Sequence[str]:
+        return self.columns
 
     def fields_read(self) -> Sequence[str]:
         """The names of the fields that the component needs."""
@@ -100,6 +150,28 @@ class ComponentSettings(Typed):
     def fields_made(self) -> Sequence[str]:
         """The names of the fields that it adds to the run."""
         return ()
+
+    def other_names(self) -> Sequence[str]:
+        """Second names for the same fields."""
+        return ()
+
+    def fields_shown(self) -> Sequence[str]:
+        """The names of the fields that it puts into a field file."""
+        return self.fields_made()
+
+    def zones_read(self) -> Mapping[str, str]:
+        """The point zones that it needs, by their keys."""
+        return {}
+
+    def input_files(self) -> Sequence[Path]:
+        return ()
+
+    def own_files(self, stem: str) -> Sequence[str]:
+        """The files that it writes itself, given its name made fit for one."""
+        return ()
+
+    def check_files(self) -> None:
+        """Raise an InputError for a faulty input file."""
 
     def check_order(self, order: int) -> None:
         """Raise a SettingError if it does not suit this polynomial order."""
@@ -117,12 +189,15 @@ class ComponentSettings(Typed):
             follows = control in FOLLOWS_FLUID
             return fluid_output if follows else Schedule.from_keys(prefix, control, value)
 
-        output_value = self.compute_value if self.output_value is None else self.output_value
         return (
             schedule("preprocess", self.preprocess_control, self.preprocess_value),
             schedule("compute", self.compute_control, self.compute_value),
-            schedule("output", self.output_control or self.compute_control, output_value),
+            schedule("output", *self.output_schedule_keys()),
         )
+
+    def output_schedule_keys(self) -> tuple[str, float | None]:
+        value = self.compute_value if self.output_value is None else self.output_value
+        return self.output_control or self.compute_control, value
 
     @model_validator(mode="after")
     def _check_schedules(self) -> Self:
@@ -133,10 +208,8 @@ class ComponentSettings(Typed):
 simulation_components: Registry[ComponentSettings] = Registry(
     "simulation component",
     not_built=(
-        *("div", "divergence", "grad", "gradient", "weak_grad", "weak_gradient", "derivative"),
-        *("lambda2", "field_writer", "spectral_error", "probes"),
-        *("fluid_stats", "scalar_stats", "user_stats", "fluid_sgs_stats", "scalar_sgs_stats"),
-        *("spatial_average", "field_subsampler", "data_streamer", "lagrangian_particles"),
-        *("boundary_flux", "wall_shear_stress", "boundary_data_writer", "boundary_operation"),
+        *("fluid_sgs_stats", "scalar_sgs_stats", "spatial_average", "field_subsampler"),
+        *("data_streamer", "lagrangian_particles", "boundary_flux", "wall_shear_stress"),
+        "boundary_data_writer",
     ),
 )

@@ -6,6 +6,7 @@ import itertools
 import logging
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -26,11 +27,20 @@ def writing(path: Path) -> Iterator[None]:
         raise NekoError(f"{error.filename or path}: cannot write: {error.strerror}") from None
 
 
+def numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
+    """The files named `<prefix><counter><suffix>`, by counter."""
+    pattern = re.compile(rf"{re.escape(prefix)}([0-9]{{5,}}){re.escape(suffix)}")
+    matches = (pattern.fullmatch(name) for name in os.listdir(folder))
+    return {int(match[1]): folder / match[0] for match in matches if match}
+
+
 class OutputFolder:
     """Where a run writes. Only rank 0 creates, lists and moves files."""
 
-    def __init__(self, path: Path, inputs: Iterable[Path], comm: Communicator) -> None:
-        self.path = path.absolute()
+    def __init__(
+        self, path: Path, inputs: Iterable[Path], comm: Communicator, overwrite: bool = False
+    ) -> None:
+        self.path, self._overwrite = path.absolute(), overwrite
         self.comm = comm
         self._inputs = {file.resolve() for file in inputs}
         self._backup: Path | None = None
@@ -51,21 +61,22 @@ class OutputFolder:
             try:
                 if self.comm.rank == 0:
                     self.path.mkdir(parents=True, exist_ok=True)
-                    tempfile.TemporaryFile(dir=self.path).close()
+                    with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
+                        trial.write(b"room")
             except OSError as error:
                 raise self._unusable(str(error.strerror)) from None
 
     def _unusable(self, cause: str) -> InputError:
         return InputError(f"output_directory: cannot write to {self.path}: {cause}.")
 
+    def protect(self, file: Path) -> None:
+        self._inputs.add(file.resolve())
+
     def is_input(self, file: Path) -> bool:
         return file.resolve() in self._inputs
 
     def numbered(self, prefix: str, suffix: str = "") -> dict[int, Path]:
-        """The files named `<prefix><counter><suffix>`, by counter."""
-        pattern = re.compile(rf"{re.escape(prefix)}([0-9]{{5,}}){re.escape(suffix)}")
-        matches = (pattern.fullmatch(name) for name in os.listdir(self.path))
-        return {int(match[1]): self.path / match[0] for match in matches if match}
+        return numbered(self.path, prefix, suffix)
 
     def make_way(self, prefix: str, suffix: str, first: int) -> int:
         """Free the counters of a series from `first` on, and return the one to write next.
@@ -88,13 +99,30 @@ class OutputFolder:
             if self.comm.rank == 0 and not self.set_aside(file):
                 raise InputError(f"{file}: the run would both read and write this file")
 
+    def continue_file(self, file: Path, header: bytes, kept: int) -> int:
+        """Cut a file back to `kept` bytes, or with none begin it anew; return its length."""
+        if not kept:
+            if not self.set_aside(file):
+                raise InputError(f"{file}: the run would both read and write this file")
+            return file.write_bytes(header)
+        if kept < file.stat().st_size:
+            if not self._overwrite:
+                shutil.copy2(file, self.backup())
+            os.truncate(file, kept)
+        return kept
+
     def set_aside(self, file: Path) -> bool:
         """Move a file to this run's backup folder; False if the run reads it and it must stay."""
         if self.is_input(file):
             return False
         if os.path.lexists(file):
             with writing(file):
-                file.rename(self.backup() / file.name)
+                if not self._overwrite:
+                    file.rename(self.backup() / file.name)
+                elif file.suffix == ".bp" and file.is_dir() and not file.is_symlink():
+                    shutil.rmtree(file)
+                else:
+                    file.unlink()
         return True
 
     def backup(self) -> Path:

@@ -6,6 +6,7 @@ p n - 2 mu S n, and the torque that of (x - center) cross the same.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -23,6 +24,16 @@ if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
 
 LOADS = tuple(kind + axis for kind in ("force", "torque") for axis in "xyz")
+
+
+def require_zones(mesh: Mesh, wanted: Sequence[int], subject: str) -> None:
+    labels = np.unique(mesh.zones[mesh.zones > 0]).tolist()
+    zones = sorted(set().union(*mesh.comm.allgather(labels)))
+    for zone in wanted:
+        if zone not in zones:
+            present = f"only {', '.join(map(str, zones))}" if zones else "nor any other"
+            message = f"{subject} {zone}, but the mesh has no such zone"
+            raise on_all_ranks(InputError(f"{message}, {present} ({mesh.name})."))
 
 
 @simulation_components.register("force_torque")
@@ -46,12 +57,7 @@ class ForceTorqueSettings(ComponentSettings):
     """Log ten digits instead of five. The CSV file always has all."""
 
     def check(self, mesh: Mesh) -> None:
-        labels = np.unique(mesh.zones[mesh.zones > 0]).tolist()
-        zones = sorted(set().union(*mesh.comm.allgather(labels)))
-        if self.zone_id not in zones:
-            present = f"only {', '.join(map(str, zones))}" if zones else "nor any other"
-            message = f"force_torque: zone_id is {self.zone_id}, but the mesh has no such zone"
-            raise on_all_ranks(InputError(f"{message}, {present} ({mesh.name})."))
+        require_zones(mesh, [self.zone_id], "force_torque: zone_id is")
 
     def build(self, run: RunView) -> Component:
         return ForceTorque(self, run)
@@ -70,9 +76,9 @@ class ForceTorque(Component):
     def compute(self) -> None:
         space, fluid, area = self._run.space, self._run.fluid, self._area_vector
         # gradient[i, j] = du_i / dx_j on the zone
-        gradient = space.xp.stack(
-            [space.gradient(part).reshape(3, -1)[:, self._points] for part in fluid.velocity]
-        )
+        with space.borrow(fluid.velocity) as slopes:
+            parts = (space.gradient(part, slopes).reshape(3, space.size) for part in fluid.velocity)
+            gradient = space.xp.stack([part[:, self._points] for part in parts])
         twice_strain = gradient + gradient.transpose(1, 0, 2)
         pressure = self._load(fluid.pressure.ravel()[self._points] * area)
         mu = fluid.viscosity()

@@ -1,11 +1,11 @@
 """The keys of the case that govern output, checkpoints and the time limit."""
 
 import re
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
-from neko_py.case.settings import NonNegativeInteger, Real, SettingError, Settings
+from neko_py.case.settings import NonNegativeInteger, PositiveInteger, Real, SettingError, Settings
 from neko_py.components.schedule import Control, Schedule
 from neko_py.components.time_limit import seconds_in
 
@@ -15,7 +15,7 @@ PROFILE_TABLE = "profile"
 
 
 def _stem(name: str) -> str:
-    stem = re.sub(r"\.(fld|csv|h5)$", "", name.strip())
+    stem = re.sub(r"\.(fld|csv|h5|chkp)$", "", name.strip())
     if not stem or not stem.isprintable() or re.search(r"[/\\%]", stem):
         raise ValueError("it must be a plain name, without / or %; output_directory is its folder.")
     if len(stem.encode()) > LONGEST_STEM:
@@ -34,24 +34,14 @@ def _duration(text: str) -> str:
     return text
 
 
-def _built_format(name: str) -> str:
-    if name in ("adios2", "vtkhdf", "chkp"):
-        raise ValueError("neko_py does not write this Neko format yet. Remove the key.")
-    return name
-
-
 #: The start of a file's name.
 FileStem = Annotated[str, AfterValidator(_stem)]
 Precision = Literal["single", "double"]
-FieldFormat = Annotated[
-    Literal["nek5000", "fld", "adios2", "vtkhdf"], AfterValidator(_built_format)
-]
+FieldFormat = Literal["nek5000", "fld", "adios2", "vtkhdf"]
 
 
 class FluidOutputKeys(Settings):
     """The keys of `fluid` that govern its field files."""
-
-    not_built: ClassVar[dict[str, object]] = {"output_subdivide": False}
 
     output_control: Control | None = None
     """What `output_value` counts. Without it, `nsamples` of the case applies, or else `never`."""
@@ -65,6 +55,8 @@ class FluidOutputKeys(Settings):
     """Takes the place of `output_precision` of the case."""
     output_mesh_in_all_files: bool = False
     """Put the coordinates into every field file, and not just the first."""
+    output_subdivide: bool = True
+    """In `vtkhdf`, cut each element into linear cells. With false it is one Lagrange cell."""
 
     @model_validator(mode="after")
     def _check_output_schedule(self) -> Self:
@@ -90,12 +82,14 @@ class RuntimeStatisticsKeys(Settings):
 class OutputKeys(Settings):
     """The keys of the case object that govern what a run writes."""
 
-    not_built: ClassVar[dict[str, object]] = {"output_layout": 1}
-
     output_directory: Annotated[str, AfterValidator(_folder)] = "."
     """The folder for all output, below the working folder. It is made if need be."""
     output_format: FieldFormat = "nek5000"
-    """The format of field files: `nek5000`, also called `fld`. The others are not built."""
+    """The format of field files: `nek5000`, also called `fld`, `vtkhdf` or `adios2`."""
+    output_layout: Literal[1, 2, 3] = 1
+    """In `adios2`, each field is a flat array, or one of four axes, or all are one of five."""
+    overwrite_output: bool = False
+    """Delete an earlier run's files that are in the way, instead of moving them to a backup."""
     output_precision: Precision = "single"
     """The precision of the fluid's field files."""
     nsamples: NonNegativeInteger | None = None
@@ -116,8 +110,10 @@ class OutputKeys(Settings):
     """The time or steps between two checkpoints, or their number in the run."""
     checkpoint_filename: FileStem = "fluid"
     """The start of the checkpoints' names."""
-    checkpoint_format: Annotated[Literal["hdf5", "chkp"], AfterValidator(_built_format)] = "hdf5"
-    """The format of checkpoints: `hdf5`. Neko's `chkp` is not built."""
+    checkpoint_format: Literal["hdf5", "chkp"] = "hdf5"
+    """With `chkp`, each checkpoint is also written in the format that Neko restarts from."""
+    checkpoint_keep: PositiveInteger | None = None
+    """Keep only so many of the run's checkpoints, the newest."""
     checkpoint_projection: bool = True
     """Store the solvers' projection spaces. Without them a checkpoint is smaller, and a restart
     agrees with the unbroken run to the solvers' tolerance instead of bit for bit."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -102,11 +103,14 @@ class LesModel(Component):
             filter_width(space, settings.delta_type),
             space.zeros(),
         )
+        self.constant = [settings.delta_field]
         self._dynamic, self._step = None, -1
         if settings.model == "dynamic_smagorinsky":
             modes = (settings.test_filter or DynamicFilter()).filter.elementwise_filter_type
             self._dynamic = DynamicSmagorinsky(space, boyd=modes == "Boyd")
-            self.memory = dict(zip(("lm", "mm"), self._dynamic.means, strict=True))
+
+    def memory(self) -> Mapping[str, Array]:
+        return dict(zip(("lm", "mm"), self._dynamic.means, strict=True)) if self._dynamic else {}
 
     def preprocess(self) -> None:
         if self._settings.extrapolation:

@@ -15,6 +15,10 @@ STEPS_TABLE, BOUNDARY_SERIES = "steps", "bdry"
 class Entry(NamedTuple):
     settings: ComponentSettings
     name: str
+    #: The name, made fit for a file.
+    stem: str
+    #: Those of `other_names` that are free.
+    other_names: Sequence[str]
     #: The stems of its CSV file and of its own field files, where it has them.
     table: str | None
     series: str | None
@@ -38,19 +42,23 @@ def line_up(
         settings, name = components[index], names[index]
         for field in settings.fields_read():
             if field not in fields:
-                known = ", ".join(fields)
-                raise _problem(index, f'it reads "{field}", but the fields before it are {known}.')
+                known = f"the fields before it are {', '.join(fields)}. A field_writer can add one."
+                raise _problem(index, f'it reads "{field}", but {known}')
         for field in settings.fields_made():
             if field in fields:
                 raise _problem(index, f'it makes "{field}", which exists. Choose another name.')
             fields.append(field)
-        table = (settings.output_filename or _as_file_name(name)) if settings.columns else None
-        series = settings.output_filename if settings.fields_made() else None
-        for file in filter(None, [table and f"{table}.csv", series and f"{series}0.f00000"]):
+        other_names = () if set(settings.other_names()) & set(fields) else settings.other_names()
+        fields += [f for f in (*other_names, *settings.fields_shown()) if f not in fields]
+        stem = _as_file_name(name)
+        table = (settings.output_filename or stem) if settings.table_columns() else None
+        series = settings.output_filename if settings.fields_shown() else None
+        own = [table and f"{table}.csv", series and f"{series}0.f00000", *settings.own_files(stem)]
+        for file in filter(None, own):
             if file in files:
                 raise _problem(index, f"another output writes {file}. Change output_filename.")
             files.add(file)
-        entries.append(Entry(settings, name, table, series))
+        entries.append(Entry(settings, name, stem, other_names, table, series))
     return entries
 
 

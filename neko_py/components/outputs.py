@@ -12,9 +12,9 @@ from neko_py.components.boundary_map import boundary_map
 from neko_py.components.checkpoints import DERIVED, DOUBTFUL, Checkpoints
 from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
-from neko_py.components.folder import OutputFolder
-from neko_py.components.keys import FluidOutputKeys, OutputKeys
+from neko_py.components.formats import Nek5000
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry
+from neko_py.components.manifest import write_manifest
 from neko_py.components.runtime_statistics import RuntimeStatistics
 from neko_py.components.scheduled import ScheduledComponent
 from neko_py.components.step_log import StepLog
@@ -30,26 +30,20 @@ log = logging.getLogger(__name__)
 class Outputs:
     """The components and files of a run. Nothing is touched before `open`. All is collective."""
 
-    def __init__(
-        self,
-        keys: OutputKeys,
-        fluid_keys: FluidOutputKeys,
-        entries: list[Entry],
-        run: RunView,
-        folder: OutputFolder,
-        case_json: str,
-    ) -> None:
-        self._keys, self._run, self.folder = keys, run, folder
+    def __init__(self, entries: list[Entry], run: RunView, case_json: str) -> None:
+        keys, fluid_keys, folder = run.keys, run.fluid_keys, run.folder
+        self._keys, self._run, self.folder, self._case_json = keys, run, folder, case_json
         schedule = keys.field_schedule(fluid_keys)
-        self.components = [ScheduledComponent(entry, run, folder, schedule) for entry in entries]
-        self._derived = {name: f for c in self.components for name, f in c.stored.items()}
-        joining = [name for c in self.components if c.joins_fluid for name in c.fields]
+        self.components = [ScheduledComponent(entry, run, schedule) for entry in entries]
+        joining = [name for c in self.components if c.joins_fluid for name in c.shown]
+        fields = {
+            name: run.fields[name] for name in (*FLOW_FIELDS, *run.equations.scalars, *joining)
+        }
         fluid_series = FieldSeries(
             folder,
             fluid_keys.output_filename,
-            run.space,
-            [run.fields[name] for name in (*FLOW_FIELDS, *run.equations.scalars, *joining)],
-            fluid_keys.output_precision or keys.output_precision,
+            fields,
+            run.file_format(None, fluid_keys.output_precision or keys.output_precision),
             fluid_keys.output_mesh_in_all_files,
         )
         own_series = [(c.series, c.output) for c in self.components if c.series]
@@ -65,76 +59,100 @@ class Outputs:
         self.slowest_seconds = 0.0
 
     def restore(self, checkpoint: Checkpoint, path: Path) -> None:
-        """Take up the counters, and the derived fields as they were last computed."""
-        space = self._run.space
         self._restored, self.checkpoints.origin = checkpoint.values, path
-        for component in self.components:
-            component.refresh()
-            for name, field in component.stored.items():
-                if DERIVED + name in checkpoint.fields:
-                    field[...] = space.backend.to_device(checkpoint.fields[DERIVED + name])
+        for part in self.components:
+            part.restore(self._state_of(part), checkpoint.fields, DERIVED)
+
+    def _state_of(self, part: ScheduledComponent) -> Mapping[str, Any]:
+        return self._restored.get("components", {}).get(part.name, {})
 
     def open(self) -> None:
         """Make the folder and move aside what is in the way. A fresh run writes step 0."""
-        restored = self._restored
+        restored, clock = self._restored, self._run.clock
         self.folder.create()
         # The folder may have been used for another run since the checkpoint was written.
-        same_run = bool(restored) and not self.steps.table.contradicts(restored["last_step"])
-        tables = [self.steps.table, *(c.table for c in self.components if c.table)]
-        for table in tables:
-            table.open(self._run.clock.tstep if same_run else None)
-        for series, _ in self._series:
-            series.open(restored.get("series", {}).get(series.stem), same_run)
+        last_step = restored.get("last_step")
+        same_run = last_step is not None and not self.steps.table.contradicts(last_step)
+        # The checkpoints go first, so that a kill leaves none that counts files which are gone.
         self.checkpoints.open(restored.get("counters", {}), same_run)
+        for table in [self.steps.table, *(c.table for c in self.components if c.table)]:
+            table.open(clock.tstep if same_run else None)
+        for series, schedule in self._series:
+            state = restored.get("series", {}).get(series.stem)
+            if restored.get("from_neko"):  # go on behind the files that Neko has written
+                series.open(dict.fromkeys(("first", "next"), schedule.count(clock)), same_run=True)
+            elif state and restored.get("interpolated"):  # the next file must hold the new mesh
+                series.open(state | {"first": state["next"]}, same_run)
+            else:
+                series.open(state, same_run)
+        for part in self.components:
+            part.component.open(self._state_of(part), same_run)
+        self._write_manifest(same_run)
+        same_mesh = same_run and not restored.get("interpolated")
         if self._keys.output_boundary or not same_run:
-            self._renew_boundary_map(same_run)
+            self._renew_boundary_map(same_mesh)
         self.statistics.open()
-        if self._partitions and not (same_run and self._partitions.is_current()):
+        if self._partitions and not (same_mesh and self._partitions.is_current()):
             self.folder.make_way_for(self._partitions.path)
             self._partitions.write()
             self._announce(self._partitions.path)
         if not restored:
-            for component in self.components:
-                component.compute()
-            self._write_fields(last=self._run.clock.finished)
+            for part in self.components:
+                part.compute()
+            self._write_fields(last=clock.finished)
 
-    def _renew_boundary_map(self, same_run: bool) -> None:
+    def _write_manifest(self, same_run: bool) -> None:
+        outputs = {
+            series.stem: {"kind": "fields", **series.summary()} for series, _ in self._series
+        }
+        for part in self.components:
+            if part.table:
+                outputs[part.table.path.stem] = {"kind": "table", "file": part.table.path.name}
+            if summary := part.component.summary():
+                outputs[part.name if part.name not in outputs else f"{part.name} (own)"] = summary
+        write_manifest(self._run, self._case_json, outputs, same_run)
+
+    def _renew_boundary_map(self, keep: bool) -> None:
         space, folder = self._run.space, self.folder
-        labels = boundary_map(self._run.fluid.boundaries.labels, space.n)
-        fields = [space.backend.to_device(labels)]
-        series = FieldSeries(folder, BOUNDARY_SERIES, space, fields, "single")
-        if same_run and folder.comm.broadcast(series.path_of(0).exists()):
+        labels = space.backend.to_device(boundary_map(self._run.fluid.boundaries.labels, space.n))
+        series = FieldSeries(folder, BOUNDARY_SERIES, {"label": labels}, Nek5000(space, "single"))
+        if keep and folder.comm.broadcast(series.path_of(0).exists()):
             return
         series.open()
         if self._keys.output_boundary:
-            self._announce(series.write(self._run.clock))
+            series.write(self._run.clock)
 
-    def write(self, last: bool, in_doubt: bool) -> bool:
-        """Write what the step just taken calls for, and tell whether that was more than rows."""
+    def write(self, last: bool, in_doubt: bool, in_haste: bool = False) -> bool:
+        """Write what the step just taken calls for, and tell whether that was more than rows.
+
+        A run that ends `in_haste` adds nothing but its checkpoint.
+        """
         began = time.perf_counter()
-        wrote_fields = self._write_fields(last)
+        wrote_fields = self._write_fields(last and not in_haste)
         # The checkpoint comes last: it counts the other files, which must then exist.
         if stem := self.checkpoints.due(last, in_doubt):
             values = {
                 "series": {series.stem: series.state() for series, _ in self._series},
+                "components": {part.name: part.component.state() for part in self.components},
                 "last_step": self.steps.signature,
             }
-            path = self.checkpoints.write(stem, self._derived, values)
+            stored = {name: f for part in self.components for name, f in part.stored().items()}
+            path = self.checkpoints.write(stem, stored, values)
             self._announce(path)
-            if stem == DOUBTFUL and self.folder.comm.rank == 0:
+            if stem == DOUBTFUL:
                 log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")
         self.slowest_seconds = max(self.slowest_seconds, time.perf_counter() - began)
         return wrote_fields or stem is not None
 
     def _write_fields(self, last: bool) -> bool:
         clock, forced = self._run.clock, last and self._keys.output_at_end
-        for component in self.components:
-            component.report()
+        for part in self.components:
+            # A run that is merely interrupted keeps its running means for the next job.
+            part.report(at_end=forced and clock.finished)
         due = [series for series, schedule in self._series if forced or schedule.is_due(clock)]
         for series in due:
-            self._announce(series.write(clock))
+            series.write(clock)
         return bool(due)
 
     def _announce(self, path: Path) -> None:
-        if self.folder.comm.rank == 0:
-            log.info(f"Wrote {path.name} at t = {self._run.clock.t:.9g}")
+        log.info(f"Wrote {path.name} at t = {self._run.clock.t:.9g}")

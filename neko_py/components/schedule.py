@@ -43,11 +43,23 @@ class Schedule:
             return clock.tstep % round(self.value) == 0
         if clock.tstep <= first_step:
             return True
-        span = clock.end_time - clock.start_time
-        interval = span / self.value if self.control == "nsamples" else self.value
+        interval = self._interval(clock)
         if interval <= clock.dt:
             return True
         # A tenth of a step's grace keeps round-off from putting an output one step late.
         ends = zip((clock.t, *clock.tlag), (*clock.dtlag, 0.0), strict=True)
         now, *before = (math.floor((t - clock.start_time + 0.1 * dt) / interval) for t, dt in ends)
         return now > max(before)
+
+    def count(self, clock: Clock) -> int:
+        """How often it has been due since the start, as Neko reckons that at a restart."""
+        if self.control == "never":
+            return 0
+        if self.control == "tsteps":
+            return clock.tstep // round(self.value) + 1
+        elapsed, interval = clock.t - clock.start_time + 0.1 * clock.dt, self._interval(clock)
+        return max(math.floor(elapsed / max(interval, clock.dt, 1e-300)) + 1, 0)
+
+    def _interval(self, clock: Clock) -> float:
+        span = clock.end_time - clock.start_time
+        return span / self.value if self.control == "nsamples" else self.value

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
+from collections.abc import Mapping
+from typing import Any
 
 from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
-from neko_py.components.folder import OutputFolder
 from neko_py.components.lineup import Entry
 from neko_py.components.schedule import Schedule
 from neko_py.components.table import Table
@@ -17,25 +19,27 @@ log = logging.getLogger(__name__)
 class ScheduledComponent:
     """Calls a component when it is due. All methods are collective."""
 
-    def __init__(self, entry: Entry, run: RunView, folder: OutputFolder, fluid: Schedule) -> None:
-        settings = entry.settings
-        self._component = settings.build(run)
+    def __init__(self, entry: Entry, run: RunView, fluid: Schedule) -> None:
+        settings, self.name = entry.settings, entry.name
+        names = settings.fields_read()
+        run.fields.require({f"{entry.name} ({k + 1})": name for k, name in enumerate(names)})
+        self.component = settings.build(dataclasses.replace(run, name=entry.name, stem=entry.stem))
         self._run, self._first_step = run, settings.first_step
         self._preprocess, self._compute, self.output = settings.schedules(fluid)
-        self.fields = dict(zip(settings.fields_made(), self._component.fields, strict=True))
-        run.fields.register(self.fields)
+        self._made = dict(zip(settings.fields_made(), self.component.fields, strict=True))
+        run.fields.register(
+            self._made | dict(zip(entry.other_names, self._made.values(), strict=False))
+        )
+        #: The fields that it has for a file, and whether that is the fluid's.
+        self.shown = {name: run.fields[name] for name in settings.fields_shown()}
+        self.joins_fluid = entry.joins_fluid
         self.table: Table | None = None
         self.series: FieldSeries | None = None
         if entry.table and self.output != Schedule():
-            self.table = Table(folder, f"{entry.table}.csv", ("step", "time", *settings.columns))
+            columns = "step", "time", *settings.table_columns()
+            self.table = Table(run.folder, f"{entry.table}.csv", columns)
         if entry.series:
-            fields, precision = self._component.fields, settings.output_precision
-            self.series = FieldSeries(folder, entry.series, run.space, fields, precision)
-        self.joins_fluid = entry.joins_fluid
-        #: What a checkpoint keeps of it.
-        self.stored = self.fields | {
-            f"{entry.name}/{k}": v for k, v in self._component.memory.items()
-        }
+            self.series = run.series(entry.series, self.shown, settings)
         self._row_is_due = self._log_is_due = False
 
     def _is_due(self, schedule: Schedule, first_step: int) -> bool:
@@ -44,23 +48,39 @@ class ScheduledComponent:
 
     def preprocess(self) -> None:
         if self._is_due(self._preprocess, 1):
-            self._component.preprocess()
+            self.component.preprocess()
 
     def refresh(self) -> None:
         """Compute the fields, if there are any, whatever the schedule."""
-        if self.fields and self._compute != Schedule():
-            self._component.compute()
+        if self._made and self._compute != Schedule():
+            self.component.compute()
 
     def compute(self) -> None:
         self._log_is_due = self._is_due(self._compute, self._first_step)
         self._row_is_due = self.table is not None and self._is_due(self.output, self._first_step)
         if self._log_is_due or self._row_is_due:
-            self._component.compute()
+            self.component.compute()
 
-    def report(self) -> None:
+    def report(self, at_end: bool) -> None:
         """Pass on what `compute` found, now that the step is known to be sound."""
         clock, speaks = self._run.clock, self._run.space.comm.rank == 0
         if self.table and self._row_is_due:
-            self.table.append([clock.tstep, clock.t, *map(float, self._component.row)])
-        if self._log_is_due and speaks and (text := self._component.describe()):
+            self.table.append([clock.tstep, clock.t, *map(float, self.component.row)])
+        if self._log_is_due and speaks and (text := self.component.describe()):
             log.info(text)
+        due = self._is_due(self.output, self.component.first_write)
+        if due or at_end:
+            self.component.write(at_end=not due)
+
+    def stored(self) -> dict[str, Any]:
+        """The arrays that a checkpoint keeps of it."""
+        memory = self.component.memory()
+        return self._made | {f"{self.name}/{key}": array for key, array in memory.items()}
+
+    def restore(self, state: Mapping[str, Any], fields: Mapping[str, Any], prefix: str) -> None:
+        """Take up its state, and its fields as they were last computed."""
+        self.refresh()
+        self.component.restore(state)
+        for name, field in self.stored().items():
+            if prefix + name in fields and name not in self.component.constant:
+                field[...] = self._run.space.backend.to_device(fields[prefix + name])

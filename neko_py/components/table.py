@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import csv
 import io
-import shutil
 from collections.abc import Iterable, Sequence
 
 from neko_py.components.folder import OutputFolder, writing
-from neko_py.errors import InputError
 
 
 class Table:
@@ -27,14 +25,7 @@ class Table:
             if not self._writes:
                 return
             kept = self._bytes_up_to(step) if step is not None and self.path.exists() else 0
-            if not kept:
-                if not self._folder.set_aside(self.path):
-                    raise InputError(f"{self.path}: the run would both read and write this file")
-                self.path.write_bytes(self._header)
-            elif kept < self.path.stat().st_size:
-                shutil.copy2(self.path, self._folder.backup())
-                with self.path.open("r+b") as file:
-                    file.truncate(kept)
+            self._folder.continue_file(self.path, self._header, kept)
 
     def _bytes_up_to(self, step: int) -> int:
         with self.path.open("rb") as file:

@@ -81,7 +81,7 @@ def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
         if contents.elements != mesh.global_count:
             raise source.file.error(
                 f"it was written on another mesh: it has {contents.elements} elements, but the "
-                f"mesh has {mesh.global_count}; restart with the mesh of the earlier run"
+                f"mesh has {mesh.global_count}; name that mesh in restart_mesh_file"
             )
     order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
     samples, partners = (order.from_slice(source.read_slice(name)) for name in (SAMPLES, PARTNERS))

@@ -23,10 +23,6 @@ FIELD_TYPES = (np.dtype("<f8"), np.dtype("<f4"))
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _USE_ANOTHER = "restart from an earlier checkpoint"
-_USE_A_FIELD = (
-    "restarting from one is not built; write a field file with Neko, and give it as an "
-    "initial condition of type `field`"
-)
 
 
 class NewerFormatError(InputError):
@@ -59,7 +55,7 @@ class CheckpointFile:
     def read_slice(self, table: str) -> np.ndarray:
         """This rank's share of a table's rows."""
         share = self._comm.share(self.contents.elements)
-        with self._comm.agree(), self._opened() as root:
+        with self._comm.agree(), opened_hdf5(self.file) as root:
             rows = root[table][share.start : share.stop]
         checksum = crc32(self._comm, rows)
         with self._comm.agree():
@@ -68,7 +64,7 @@ class CheckpointFile:
 
     def _read_contents(self) -> Contents:
         self._check_signature()
-        with self._opened() as root:
+        with opened_hdf5(self.file) as root:
             self._check_format(root)
             elements, n = int(root.attrs["elements"]), int(root.attrs["points_a_side"])
             names = json.loads(self._text(root, "field_names"))
@@ -96,16 +92,10 @@ class CheckpointFile:
             raise self.file.error(
                 "this is a field file; give it as an initial condition of type `field`"
             )
-        elif self.file.path.suffix == ".chkp":
-            raise self.file.error(
-                f"this is a checkpoint in Neko's .chkp format, and {_USE_A_FIELD}"
-            )
         else:
             raise self.file.error("this is not a checkpoint: it does not start as HDF5 files do")
 
     def _check_format(self, root: Any) -> None:
-        if "format" not in root.attrs and "Lx" in root.attrs:
-            raise self.file.error(f"this is a checkpoint in Neko's HDF5 format, and {_USE_A_FIELD}")
         if "format" not in root.attrs or root.attrs["format"] != FORMAT_NAME.encode():
             raise self.file.error("this HDF5 file is not a neko_py checkpoint")
         version = int(root.attrs["format_version"])
@@ -127,21 +117,27 @@ class CheckpointFile:
             raise self._damage(f"/{name} does not match its checksum")
 
     def _damage(self, cause: str) -> InputError:
-        return self.file.error(f"the file is damaged: {cause}; {_USE_ANOTHER}")
+        return _damage(self.file, cause)
 
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        import h5py
 
-        try:
-            # Through a Python file HDF5 takes no lock, which many cluster file systems lack.
-            with self.file.path.open("rb") as stream, h5py.File(stream, "r") as root:
-                yield root
-        except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
-            if isinstance(error, OSError) and error.filename:
-                raise self.file.error(f"the file cannot be read ({error.strerror})") from None
-            if "truncated file" in str(error):
-                raise self.file.error(
-                    f"the file is truncated at {self.file.size} bytes; {_USE_ANOTHER}"
-                ) from None
-            raise self._damage(f"HDF5 cannot read it ({' '.join(str(error).split())})") from None
+def _damage(file: InputFile, cause: str) -> InputError:
+    return file.error(f"the file is damaged: {cause}; {_USE_ANOTHER}")
+
+
+@contextmanager
+def opened_hdf5(file: InputFile) -> Iterator[Any]:
+    """The root of a checkpoint. Within the block, whatever HDF5 raises is an InputError."""
+    import h5py
+
+    try:
+        # Through a Python file HDF5 takes no lock, which many cluster file systems lack.
+        with file.path.open("rb") as stream, h5py.File(stream, "r") as root:
+            yield root
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
+        if isinstance(error, OSError) and error.filename:
+            raise file.error(f"the file cannot be read ({error.strerror})") from None
+        if "truncated file" in str(error):
+            raise file.error(
+                f"the file is truncated at {file.size} bytes; {_USE_ANOTHER}"
+            ) from None
+        raise _damage(file, f"HDF5 cannot read it ({' '.join(str(error).split())})") from None

@@ -18,6 +18,7 @@ from neko_py.io.reading import InputFile
 from neko_py.io.rows import ElementOrder
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
+from neko_py.parallel import Communicator
 
 WORD_SIZES = {"single": 4, "double": 8}
 MOST_SCALARS = 99
@@ -34,6 +35,9 @@ class FieldFile:
     n: int
     #: Those present of X and U (3, E, n, n, n), P and T (E, n, n, n), and S, a list of the latter.
     blocks: dict[str, Any]
+    elements: int
+    word_size: int
+    dimension: int
 
 
 def write_fld(
@@ -63,35 +67,72 @@ def write_fld(
             offset = file.write_table(offset, rows, total)
 
 
-def _in_file_order(blocks: Mapping[str, Any], count: int) -> tuple[str, list[np.ndarray]]:
+def write_flat_fld(
+    path: str | Path, comm: Communicator, time: float, step: int, blocks: Mapping[str, Any],
+    precision: Literal["single", "double"],
+) -> None:  # fmt: skip
+    """Write a two-dimensional file from [element, n, n] arrays that all ranks hold whole."""
+    codes, arrays = _listed(blocks)
+    total, n = arrays[0].shape[-3], arrays[0].shape[-1]
+    header, share = Header(WORD_SIZES[precision], n, 2, total, time, step, codes), comm.share(total)
+    with OutputFile(path, "Field file", comm) as file, np.errstate(over="ignore"):
+        file.write_once([(0, header.to_bytes())])
+        offset = file.write_table(HEADER_SIZE, np.array(share, "<i4") + 1, total)
+        for array in arrays:
+            rows = array.reshape(-1, total, n * n).swapaxes(0, 1)[share.start : share.stop]
+            offset = file.write_table(offset, rows.astype(f"<f{header.word_size}"), total)
+
+
+def _listed(blocks: Mapping[str, Any]) -> tuple[str, list[np.ndarray]]:
     codes, scalars = [code for code in "XUPT" if code in blocks], list(blocks.get("S", ()))
     arrays = [blocks[code] for code in codes] + scalars
     if not arrays or set(blocks) - set("XUPTS") or len(scalars) > MOST_SCALARS:
         raise ValueError(f"a field file holds X, U, P, T and up to {MOST_SCALARS} fields in S")
-    codes += "S" * len(scalars)
+    return "".join(codes) + "S" * len(scalars), arrays
+
+
+def _in_file_order(blocks: Mapping[str, Any], count: int) -> tuple[str, list[np.ndarray]]:
+    codes, arrays = _listed(blocks)
     field = (count, *[arrays[0].shape[-1]] * 3)
     for code, array in zip(codes, arrays, strict=True):
         shape = (3, *field) if code in VECTOR_CODES else field
         if array.shape != shape:
             raise ValueError(f"block {code} has the shape {array.shape}, not {shape}")
-    return "".join(codes), arrays
+    return codes, arrays
 
 
 def read_fld(path: str | Path, mesh: Mesh) -> FieldFile:
     """Read a snapshot of this mesh; a 2-D one is extruded, with w = 0. Collective."""
-    comm, total = mesh.comm, mesh.global_count
-    with comm.agree():
+    with mesh.comm.agree():
         file = InputFile(path, "Field file")
         header = read_header(file)
         _check_fit(file, header, mesh)
-        real = np.dtype(f"{header.byte_order}f{header.word_size}")
-        points, offset = header.n**header.dimension, HEADER_SIZE + 4 * total
+    bottom, top = (mesh.corners[:, vertex, 2, None, None, None] for vertex in (0, 4))
+    return _read(file, header, mesh.comm, mesh.element_ids, (bottom, top))
+
+
+def read_fld_share(
+    path: str | Path, comm: Communicator, span: tuple[Any, Any] = (0, 1)
+) -> FieldFile:
+    """Read this rank's share of any snapshot; a 2-D one is extruded over the `span` of z."""
+    with comm.agree():
+        file = InputFile(path, "Field file")
+        header = read_header(file)
+        file.require(HEADER_SIZE + 4 * header.elements, "its element ids")
+    return _read(file, header, comm, np.array(comm.share(header.elements), np.int64), span)
+
+
+def _read(
+    file: InputFile, header: Header, comm: Communicator, elements: np.ndarray, span: tuple[Any, Any]
+) -> FieldFile:
+    total, real = header.elements, np.dtype(f"{header.byte_order}f{header.word_size}")
+    points, offset = header.n**header.dimension, HEADER_SIZE + 4 * total
+    with comm.agree():
         components = sum(map(header.components, header.codes))
         file.require(offset + total * components * points * real.itemsize, "its fields")
         ids = file.read_rows(HEADER_SIZE, header.byte_order + "i4", comm.share(total))
     ids = ids.astype(np.int64)
-    stored = _stored_order(file, ids, mesh)
-    wanted = ElementOrder(comm, mesh.element_ids, total)
+    stored, wanted = _stored_order(file, ids, comm, total), ElementOrder(comm, elements, total)
 
     blocks: dict[str, Any] = {}
     for code in header.codes:
@@ -106,24 +147,24 @@ def read_fld(path: str | Path, mesh: Mesh) -> FieldFile:
                 )
         offset += total * row.itemsize
         rows = wanted.from_slice(stored.to_slice(rows.astype(real.newbyteorder("="), copy=False)))
-        block = _as_block(code, rows, header, mesh)
+        block = _as_block(code, rows, header, span)
         blocks[code] = [*blocks.get("S", []), block] if code == "S" else block
-    return FieldFile(header.time, header.step, header.n, blocks)
+    sizes = total, header.word_size, header.dimension
+    return FieldFile(header.time, header.step, header.n, blocks, *sizes)
 
 
 def _check_fit(file: InputFile, header: Header, mesh: Mesh) -> None:
     if header.elements != mesh.global_count:
         raise file.error(
             f"it has {header.elements} elements, but the mesh has {mesh.global_count}; "
-            "give a field that was written on this mesh"
+            "give a field that was written on this mesh, or set interpolate to true"
         )
     if header.dimension == 2 and (mesh.partners[:, 4] != 6 * mesh.element_ids + 5).any():
         raise file.error("it is 2-D, but the mesh is not a periodic slab one element thick")
 
 
-def _stored_order(file: InputFile, ids: np.ndarray, mesh: Mesh) -> ElementOrder:
+def _stored_order(file: InputFile, ids: np.ndarray, comm: Communicator, total: int) -> ElementOrder:
     """Nek5000 stores elements rank by rank, and some tools count them from 0."""
-    comm, total = mesh.comm, mesh.global_count
     positions = ids if comm.any((ids == 0).any()) else ids - 1
     damage = file.error(f"the file is damaged: its element ids are not 1 to {total}, each once")
     with comm.agree():
@@ -136,14 +177,13 @@ def _stored_order(file: InputFile, ids: np.ndarray, mesh: Mesh) -> ElementOrder:
     return order
 
 
-def _as_block(code: str, rows: np.ndarray, header: Header, mesh: Mesh) -> np.ndarray:
+def _as_block(code: str, rows: np.ndarray, header: Header, span: tuple[Any, Any]) -> np.ndarray:
     n, components = header.n, header.components(code)
     layers = n if header.dimension == 3 else 1
-    block = np.zeros((3 if code in VECTOR_CODES else 1, mesh.count, n, n, n))
-    block[:components] = rows.swapaxes(0, 1).reshape(components, mesh.count, layers, n, n)
+    block = np.zeros((3 if code in VECTOR_CODES else 1, len(rows), n, n, n))
+    block[:components] = rows.swapaxes(0, 1).reshape(components, len(rows), layers, n, n)
     if code == "X" and header.dimension == 2:
         inner = np.polynomial.Legendre.basis(n - 1).deriv().roots()
         heights = (np.concatenate([[-1], inner, [1]])[:, None, None] + 1) / 2
-        bottom, top = (mesh.corners[:, vertex, 2, None, None, None] for vertex in (0, 4))
-        block[2] = bottom + (top - bottom) * heights
+        block[2] = span[0] + (span[1] - span[0]) * heights
     return block if code in VECTOR_CODES else block[0]

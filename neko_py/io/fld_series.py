@@ -27,15 +27,19 @@ def index_name(base: str, first: int) -> str:
     return f"{base}{first}.nek5000"
 
 
-def write_index(folder: Path, base: str, first: int, count: int, comm: Communicator) -> None:
-    """Write the index of `count` snapshots, the first with the counter `first`. Collective."""
+def index_text(template: str, first: int, count: int, kind: str) -> str:
     # Neko reads the lines by position, and the template from a fixed column.
-    text = (
-        f"filetemplate:         {Path(base).name}%01d.f%05d\n"
+    return (
+        f"filetemplate:         {template}\n"
         f"firsttimestep: {first:5}\n"
         f"numtimesteps: {count:5}\n"
-        "type: binary\n"
+        f"type: {kind}\n"
     )
+
+
+def write_index(folder: Path, base: str, first: int, count: int, comm: Communicator) -> None:
+    """Write the index of `count` snapshots, the first with the counter `first`. Collective."""
+    text = index_text(f"{Path(base).name}%01d.f%05d", first, count, "binary")
     with OutputFile(folder / index_name(base, first), "Series index", comm) as file:
         file.write_once([(0, text.encode(errors="surrogateescape"))])
 

@@ -67,15 +67,13 @@ class PhysicsSettings(Settings):
         others = {name: None for _, option in self.options() for name in option.fields_made()}
         return [*FLOW_FIELDS, *made, *others]
 
-    def property_fields(self, hooks: UserHooks) -> list[str]:
+    def property_fields(self, has_hook: bool) -> list[str]:
         """The fields that hold properties, where those are not just numbers."""
         named = [(self.fluid.name, self.fluid), *(item[1:] for item in self.enabled_scalars())]
         fields = []
         for name, equation in named:
             keys = [f"{name}_{key}" for key in equation.properties()]
-            fields += keys * hooks.has(material.HOOK) + [f"{keys[1]}_tot"] * bool(
-                equation.eddy_field
-            )
+            fields += keys * has_hook + [f"{keys[1]}_tot"] * bool(equation.eddy_field)
         return fields
 
     def fields_read(self) -> dict[str, str]:
@@ -115,15 +113,19 @@ class PhysicsSettings(Settings):
         for key, name, scalar in self.enabled_scalars():
             if taken := [field for field in scalar.field_names(name) if names.count(field) > 1]:
                 raise SettingError(f"{key}.name", f'"{taken[0]}" names something else too.')
-        zones = zones_by_name(self.point_zones)
+        zones_by_name(self.point_zones)
         for path, option in self.options():
-            try:
-                option.check_order(self.numerics.polynomial_order)
-            except SettingError as error:
-                raise SettingError(f"{path}.{error.key}", str(error)) from None
-            for key, name in option.zones_read().items():
-                if name not in zones:
-                    known = f"only {', '.join(zones)}" if zones else "nor any other"
-                    problem = f"point_zones has no such zone, {known}.{suggestion(name, zones)}"
-                    raise SettingError(f"{path}.{key}", problem)
+            self.check_part(path, option)
         return self
+
+    def check_part(self, path: str, part: Any) -> None:
+        """See that an option or a component suits the order, and has its point zones."""
+        try:
+            part.check_order(self.numerics.polynomial_order)
+        except SettingError as error:
+            raise SettingError(f"{path}.{error.key}", str(error)) from None
+        for key, name in part.zones_read().items():
+            if name not in (zones := zones_by_name(self.point_zones)):
+                known = f"only {', '.join(zones)}" if zones else "nor any other"
+                problem = f"point_zones has no such zone, {known}.{suggestion(name, zones)}"
+                raise SettingError(f"{path}.{key}", problem)

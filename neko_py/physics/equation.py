@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,33 @@ class Equation:
                 solutions, values[key] = solver.projection.state(key)
                 fields |= solutions
         return fields, values
+
+    def given_load(self) -> Array:
+        """The prescribed fluxes through the boundary. Neko counts them among the explicit terms."""
+        raise NotImplementedError
+
+    def state_for_neko(self) -> dict[str, Callable[[], np.ndarray]]:
+        """Neko resumes at full order, so a history that is too short is extended in a line."""
+        to_host, load = self.space.backend.to_host, self.given_load()
+        own, length = self.history.state(self._stored_as), self.history.length
+
+        def lag(name: str, age: int) -> np.ndarray:
+            if age <= length:
+                return to_host(own[f"{name}_lag{age}" if age else name])
+            return 2 * lag(name, age - 1) - lag(name, max(age - 2, 0))
+
+        def term(name: str, c: int, age: int) -> np.ndarray:
+            return to_host(load[c]) + (
+                to_host(own[f"{name}_term{min(age, length)}"]) if length else 0
+            )
+
+        fields: dict[str, Callable[[], np.ndarray]] = {}
+        for c, name in enumerate(self._stored_as):
+            fields[name] = partial(lag, name, 0)
+            for age in (1, 2):
+                fields[f"{name}_lag{age}"] = partial(lag, name, age)
+                fields[f"{name}_term{age}"] = partial(term, name, c, age)
+        return fields
 
     def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
         # A frozen field lets the clock run on, so its history would no longer fit the steps.

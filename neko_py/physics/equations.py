@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +73,19 @@ class Equations:
             of_scalars.append({"name": name, **own_values})
         return fields | self._fields.state(), {"fluid": of_fluid, "scalars": of_scalars}
 
+    def state_for_neko(self) -> dict[str, Callable[[], np.ndarray]]:
+        """What gives each field of a `.chkp` file on the host."""
+        backend = self.fluid.space.backend
+        fields = {"p": partial(backend.to_host, self.fluid.pressure)}
+        for equation in (self.fluid, *self.scalars.values()):
+            fields |= equation.state_for_neko()
+        return fields
+
     def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
         self._fields.restore(fields)
         self.fluid.restore(fields, values["fluid"])
         for scalar, own in zip(self.scalars.values(), values.get("scalars", ()), strict=True):
             scalar.restore(fields, own)
+        if values.get("from_neko"):
+            for equation in (self.fluid, *self.scalars.values()):
+                equation.history.add_to_terms(-1.0, equation.given_load())

@@ -51,5 +51,6 @@ class RunFields(FieldSet):
 
     def restore(self, stored: Mapping[str, np.ndarray]) -> None:
         for key in stored:
-            if key.startswith(_STORED) and key.removeprefix(_STORED) not in self:
-                self._space.backend.upload(self.add(key.removeprefix(_STORED)), stored[key])
+            name = key.removeprefix(_STORED)
+            if key.startswith(_STORED) and (name in self._added or name not in self):
+                self._space.backend.upload(self.add(name), stored[key])

@@ -166,6 +166,11 @@ class Fluid(Equation):
             log.info(f"Using the full stress formulation, since {reason}.")
         return True
 
+    def given_load(self) -> Array:
+        load = self.space.zeros(3)
+        self.boundaries.add_given_tractions(load)
+        return load / self.density
+
     def set_initial_condition(self) -> None:
         condition = self.settings.initial_condition
         condition.apply(self.flow)

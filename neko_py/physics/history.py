@@ -84,6 +84,10 @@ class History:
         backend.sparse_product(explicit, matrix, values, a0, base=explicit)
         backend.sparse_product(newest, matrix, values, base=newest)
 
+    def add_to_terms(self, scale: float, values: Array) -> None:
+        for terms in self._terms[: self.length]:
+            self._flow.space.backend.combine(terms, scale, values, 1.0, terms)
+
     def state(self, names: tuple[str, ...]) -> dict[str, Array]:
         arrays = {"": self._flow.unknowns}
         for age in range(self.length):

@@ -138,7 +138,7 @@ class FromHook(InitialCondition):
 
 @initial_conditions.register("field")
 class FromFile(SnapshotKeys, InitialCondition):
-    """A field file on the same mesh, of any polynomial order."""
+    """A field file or a checkpoint, of any polynomial order."""
 
     def apply(self, flow: Flow) -> None:
         snapshot = self.read(flow.space)
@@ -149,7 +149,7 @@ class FromFile(SnapshotKeys, InitialCondition):
 
 @scalar_initial_conditions.register("field")
 class ScalarFromFile(SnapshotKeys, InitialCondition):
-    """A field file on the same mesh. The first scalar is its temperature, the second its S01."""
+    """A field file or a checkpoint. The first scalar is its temperature, the second its S01."""
 
     def apply(self, flow: Flow) -> None:
         slot = f"s{flow.index:02d}" if flow.index else "t"

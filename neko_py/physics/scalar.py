@@ -52,7 +52,8 @@ class Scalar(Equation):
             b0 = self.history.advance(explicit, self.forcing, cfl, velocities, velocities[age]).b0
             if cp.field is not None or rho * cp.typical != 1:
                 space.backend.pointwise(_product, rhs, rho, cp.values, rhs)
-            self.boundaries.impose(rhs)
+            self.boundaries.fixed.impose(self.values)
+            self.boundaries.add_fluxes(rhs)
             with space.borrow(rhs) as relative_cp:
                 operator = Operator(
                     conductivity.typical,
@@ -70,6 +71,11 @@ class Scalar(Equation):
             return None
         self.space.backend.combine(out, 1 / cp.typical, cp.field)
         return out
+
+    def given_load(self) -> Array:
+        load = self.space.zeros(1)
+        self.boundaries.add_fluxes(load)
+        return load / (self._fluid.density * self.material.inertia.values)
 
     def set_initial_condition(self) -> None:
         condition = self.settings.initial_condition

@@ -167,6 +167,9 @@ class Oracle:
         matrices = up.reshape(fine.n, -1), slope.reshape(fine.n, -1), down.reshape(metrics.n, -1)
         out[...] = dealiased_advection(s, carrier, *matrices, unpacked(fine, 9)[2])
 
+    def interpolate(self, out, field, elements, weights):
+        out[...] = np.einsum("ptsr,pr,ps,pt->p", field[elements], *weights.swapaxes(0, 1))
+
     def facet_fluxes(self, out, s, metrics):
         d, _, g = unpacked(metrics, 10)
         fluxes = contravariant(gradient(s, d, 1, g) / g[9], g)

@@ -99,7 +99,7 @@ def test_a_rank_without_elements_gets_zero_sums(backend):
         return backend.to_device(array)
 
     indexed = ("gather_scatter", "pack", "unpack", "put", "sparse_product", "dense_product")
-    indexed += ("facet_fluxes",)  # its zeros are no sums
+    indexed += ("interpolate", "facet_fluxes")
     sums = []
     for sample in (*element_samples(4, 13), *vector_samples(4, 13)):
         if sample.kernel not in indexed:

@@ -97,3 +97,17 @@ def sparse_product() -> Any:
             out[target] = scale * value if base is None else scale * value + base[target]
 
     return kernel
+
+
+def interpolate(n: int) -> Any:
+    def kernel(count: int, out: Values, field: Values, elements: Values, weights: Values) -> None:
+        for point in range(count):
+            values, w, total = field + elements[point] * n**3, rows(weights + 3 * n * point, n), 0.0
+            for line in range(n * n):
+                along_r = 0.0
+                for i in range(n):
+                    along_r += w[0, i] * values[line * n + i]
+                total += w[1, line % n] * w[2, line // n] * along_r
+            out[point] = total
+
+    return kernel

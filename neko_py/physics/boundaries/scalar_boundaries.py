@@ -57,9 +57,7 @@ class ScalarBoundaries:
                         f"t = {flow.clock.t:g}."
                     )
 
-    def impose(self, rhs: Array) -> None:
-        """Put the values into the scalar, and the fluxes into its right-hand side."""
-        self.fixed.impose(self._flow.unknowns)
+    def add_fluxes(self, rhs: Array) -> None:
         for integration, flux in self._fluxes:
             self._flow.space.backend.sparse_product(rhs, integration, flux, base=rhs)
 

@@ -85,7 +85,7 @@ class FieldObject(ImmersedObject):
 
 @immersed_objects.register("file")
 class FileObject(SnapshotKeys, ImmersedObject):
-    """A field of a field file on the same mesh."""
+    """A field of a field file."""
 
     field_name: str = Field(pattern=r"^([uvwpt]|s\d\d)$")
     """Its slot: u, v, w, p, t, s01, s02 and so on."""

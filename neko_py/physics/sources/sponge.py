@@ -30,7 +30,7 @@ class BaseFlow(SnapshotKeys):
     value: Vector3 | None = None
     """The velocity, for `constant`."""
     file_name: InputPath | None = None  # type: ignore[assignment]
-    """A field file on the same mesh, for `field`."""
+    """A field file, for `field`."""
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

@@ -52,12 +52,7 @@ def sigma(g: Any, width: Any, c: Any) -> Any:
     s1 is a root of the characteristic cubic of g'g. The others follow from their product and
     the sum of their squares, which keeps the digits that the cubic's small roots would lose.
     """
-    square = g.T @ g
-    mean = np.trace(square) / 3
-    deviator = square - np.eye(3) * mean
-    radius = np.sqrt((deviator * deviator).sum() / 6)
-    cosine = _determinant(deviator) / np.maximum(2 * radius**3, TINY**3)
-    angle = np.arccos(np.minimum(np.maximum(cosine, -1), 1)) / 3
+    mean, radius, angle = _eigenvalue_circle(g.T @ g)
     largest = np.maximum(mean + 2 * radius * np.cos(angle), TINY)
     s1, cofactors = np.sqrt(largest), np.cross(g[[1, 2, 0]], g[[2, 0, 1]])
     product = abs(_determinant(g)) / s1
@@ -66,6 +61,20 @@ def sigma(g: Any, width: Any, c: Any) -> Any:
     s2 = (np.sqrt(np.maximum(squares + 2 * product, 0)) + gap) / 2
     s3 = product / np.maximum(s2, TINY)
     return (c * width) ** 2 * s3 * np.maximum(s1 - s2, 0) * gap / largest
+
+
+def middle_eigenvalue(m: Any) -> Any:
+    mean, radius, angle = _eigenvalue_circle(m)
+    return mean + 2 * radius * np.cos(angle - 2 * np.pi / 3)
+
+
+def _eigenvalue_circle(m: Any) -> tuple[Any, Any, Any]:
+    """A symmetric matrix has the eigenvalues mean + 2 radius cos(angle - 2 pi k / 3)."""
+    mean = np.trace(m) / 3
+    deviator = m - np.eye(3) * mean
+    radius = np.sqrt((deviator * deviator).sum() / 6)
+    cosine = _determinant(deviator) / np.maximum(2 * radius**3, TINY**3)
+    return mean, radius, np.arccos(np.minimum(np.maximum(cosine, -1), 1)) / 3
 
 
 def _determinant(m: Any) -> Any:

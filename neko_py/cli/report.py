@@ -1,0 +1,41 @@
+"""`neko-py report`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from neko_py.errors import InputError
+
+
+@click.command()
+@click.argument("folder", default=".")
+@click.option("-o", "--output", metavar="FILE", help="The page; by default FOLDER/report.html.")
+def report(folder: str, output: str | None) -> None:
+    """Write one HTML page about the run in FOLDER, which may still be going."""
+    from neko_py.io.writing import OutputFile
+    from neko_py.parallel import Communicator
+    from neko_py.results import Results
+
+    results, path = Results(folder), Path(output or Path(folder, "report.html"))
+    try:
+        from neko_py.results.report import GENERATOR, report
+    except ModuleNotFoundError as error:
+        remedy = "Run `pip install '.[report]'` in neko_py's folder."
+        raise InputError(f"The report needs the package {error.name}. {remedy}") from None
+    if not path.parent.is_dir():
+        raise InputError(f"--output: the folder {path.parent} does not exist.")
+    if path.exists() and not (path.is_file() and GENERATOR.encode() in _start_of(path)):
+        raise InputError(
+            f"{path} exists, and is not an earlier report. Name another with --output."
+        )
+    page = report(results).encode(errors="replace")
+    with OutputFile(path, "Report", Communicator()) as file:
+        file.write_once([(0, page)])
+    click.echo(f"Wrote {path}")
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1000)

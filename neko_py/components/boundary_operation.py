@@ -1,0 +1,75 @@
+"""The integral, the mean and the extremes of a field on some zones."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from pydantic import Field
+
+from neko_py.case.settings import PositiveInteger
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+from neko_py.components.force_torque import require_zones
+
+if TYPE_CHECKING:
+    from neko_py.mesh.mesh import Mesh
+
+
+@simulation_components.register("boundary_operation")
+class BoundaryOperationSettings(ComponentSettings):
+    """Reduces a field on a part of the boundary to a few numbers."""
+
+    zone_indices: list[PositiveInteger] = Field(min_length=1)
+    """The labelled zones of the mesh."""
+    field_name: str
+    """The field."""
+    operations: list[Literal["integral", "average", "min", "max"]] = Field(min_length=1)
+    """The columns of its table."""
+    log: bool = True
+    """Log them too."""
+
+    def table_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.operations))
+
+    def fields_read(self) -> list[str]:
+        return [self.field_name]
+
+    def check(self, mesh: Mesh) -> None:
+        require_zones(mesh, self.zone_indices, "boundary_operation: zone_indices has")
+
+    def build(self, run: RunView) -> Component:
+        return BoundaryOperation(self, run)
+
+
+class BoundaryOperation(Component):
+    def __init__(self, settings: BoundaryOperationSettings, run: RunView) -> None:
+        self._settings, self._run = settings, run
+        self._surface = run.space.surface(np.isin(run.space.mesh.zones, settings.zone_indices))
+        self._area = run.space.comm.sum(float(self._surface.host_area.sum()))
+
+    def compute(self) -> None:
+        space, surface = self._run.space, self._surface
+        own = np.array([0.0, -np.inf, -np.inf])
+        if len(surface.host_indices):
+            values = self._run.fields[self._settings.field_name].ravel()[surface.indices]
+            parts = [(values * surface.area).sum(), -values.min(), values.max()]
+            own = space.backend.to_host(space.xp.stack(parts))
+        integral, (below, above) = space.comm.sum(float(own[0])), space.comm.max(own[1:])
+        found = {
+            "integral": integral,
+            "average": integral / self._area,
+            "min": -below,
+            "max": above,
+        }
+        self.row = [found[name] for name in self._settings.table_columns()]
+
+    def describe(self) -> str:
+        settings = self._settings
+        pairs = zip(settings.table_columns(), self.row, strict=True)
+        values = ", ".join(f"{name} {value:.9g}" for name, value in pairs)
+        return f"  {settings.field_name} on zones {settings.zone_indices}: {values}" * settings.log

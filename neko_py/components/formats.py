@@ -1,0 +1,127 @@
+"""The formats in which a series of fields can be written."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from neko_py.components.keys import Precision
+from neko_py.io import fld_series
+from neko_py.io.adios import import_adios2, write_adios
+from neko_py.io.fld import WORD_SIZES, write_fld
+from neko_py.io.vtkhdf import write_vtkhdf
+from neko_py.io.writing import OutputFile
+
+if TYPE_CHECKING:
+    from neko_py.physics.clock import Clock
+    from neko_py.sem.space import Space
+
+
+def blocks_of(fields: Sequence[Any]) -> dict[str, Any]:
+    """Fields have no names in a file: the length of their list decides the slots, as in Neko."""
+    if len(fields) < 3:
+        return dict(zip("PT", fields, strict=False))
+    if len(fields) == 3:
+        return {"U": np.stack(fields)}
+    blocks: dict[str, Any] = {"U": np.stack(fields[1:4]), "P": fields[0]}
+    if len(fields) > 4:
+        blocks["T"] = fields[4]
+    if len(fields) > 5:
+        blocks["S"] = list(fields[5:])
+    return blocks
+
+
+@dataclass
+class Nek5000:
+    """A snapshot is named `prefix`, a counter and `suffix`. All methods are collective."""
+
+    name: ClassVar[str] = "nek5000"
+    suffix: ClassVar[str] = ""
+
+    space: Space
+    precision: Precision
+
+    def prefix(self, stem: str) -> str:
+        return fld_series.snapshot_prefix(stem)
+
+    def index_name(self, stem: str, first: int) -> str:
+        return fld_series.index_name(stem, first)
+
+    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
+        fld_series.write_index(folder, stem, first, len(times), self.space.comm)
+
+    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+        """`fields` are host arrays."""
+        blocks = self._blocks(fields, with_mesh)
+        write_fld(path, self.space.mesh, clock.t, clock.tstep, blocks, self.precision)
+
+    def _blocks(self, fields: Mapping[str, Any], with_mesh: bool) -> dict[str, Any]:
+        mesh = {"X": self.space.geometry.coordinates} if with_mesh else {}
+        return mesh | blocks_of(list(fields.values()))
+
+    def _write_text(self, path: Path, text: str) -> None:
+        with OutputFile(path, "Series index", self.space.comm) as file:
+            file.write_once([(0, text.encode(errors="surrogateescape"))])
+
+
+@dataclass
+class VtkHdf(Nek5000):
+    name: ClassVar[str] = "vtkhdf"
+    suffix: ClassVar[str] = ".vtkhdf"
+
+    subdivide: bool
+
+    def prefix(self, stem: str) -> str:
+        return f"{stem}_"
+
+    def index_name(self, stem: str, first: int) -> str:
+        return f"{stem}{first}.vtkhdf.series"
+
+    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
+        files = [
+            {"name": f"{self.prefix(stem)}{counter:05d}{self.suffix}", "time": time}
+            for counter, time in enumerate(times, first)
+        ]
+        text = json.dumps({"file-series-version": "1.0", "files": files}, indent=1)
+        self._write_text(folder / self.index_name(stem, first), text)
+
+    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+        named = {name.replace("/", "_"): values for name, values in fields.items()}
+        if all(name in named for name in "uvw") and "Velocity" not in named:
+            named["Velocity"] = np.stack([named.pop(name) for name in "uvw"])
+        space, real = self.space, f"<f{WORD_SIZES[self.precision]}"
+        write_vtkhdf(
+            path, space.mesh, clock.t, space.geometry.coordinates, named, real, self.subdivide
+        )
+
+
+@dataclass
+class Adios2(Nek5000):
+    name: ClassVar[str] = "adios2"
+    suffix: ClassVar[str] = ".bp"
+
+    layout: int
+
+    def __post_init__(self) -> None:
+        with self.space.comm.agree():
+            if self.space.comm.rank == 0:
+                import_adios2()
+
+    def prefix(self, stem: str) -> str:
+        return f"{stem}0."
+
+    def index_name(self, stem: str, first: int) -> str:
+        return f"{stem}{first}.adios2"
+
+    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
+        text = fld_series.index_text(f"{stem}%01d.%05d.bp", first, len(times), "adios2-bp")
+        self._write_text(folder / self.index_name(stem, first), text)
+
+    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+        blocks, real = self._blocks(fields, with_mesh), f"<f{WORD_SIZES[self.precision]}"
+        write_adios(path, self.space.mesh, clock.t, blocks, real, self.layout)

@@ -1,0 +1,44 @@
+"""A text file that a run appends to, and that a restart cuts back to its checkpoint."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+
+from neko_py.components.folder import OutputFolder, writing
+
+
+class GrowingFile:
+    """Rank 0 writes it. Its `length` goes into checkpoints. All methods are collective."""
+
+    def __init__(self, folder: OutputFolder, name: str, header: bytes = b"") -> None:
+        self.path, self._folder, self._header = folder.path / name, folder, header
+        self.length = 0
+
+    def open(self, length: int | None) -> None:
+        """Keep the first `length` bytes, if the file has them and the same header."""
+        folder = self._folder
+        with folder.comm.agree(), writing(self.path):
+            if folder.comm.rank == 0:
+                self.length = folder.continue_file(self.path, self._header, self._held(length))
+
+    def _held(self, length: int | None) -> int:
+        if not (length and self.path.is_file() and self.path.stat().st_size >= length):
+            return 0
+        with self.path.open("rb") as file:
+            return length if file.read(len(self._header)) == self._header else 0
+
+    def append(self, columns: Sequence[np.ndarray]) -> None:
+        """Add rows of numbers, which rank 0 gives column by column."""
+        with self._folder.comm.agree(), writing(self.path):
+            if self._folder.comm.rank == 0:
+                with self.path.open("ab") as file:
+                    self.length += file.write(as_text(np.column_stack(columns)))
+
+
+def as_text(rows: np.ndarray) -> bytes:
+    text = io.StringIO()
+    text.writelines(",".join(map(repr, row)) + "\n" for row in rows.tolist())
+    return text.getvalue().encode()

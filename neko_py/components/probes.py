@@ -1,0 +1,134 @@
+"""Fields at fixed points, as they change in time."""
+
+from __future__ import annotations
+
+import csv
+import io
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from neko_py.case.settings import InputPath, NonNegativeReal, Real, SettingError
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+from neko_py.components.growing_file import GrowingFile, as_text
+from neko_py.components.keys import FileStem
+from neko_py.components.probe_points import FilePoints, PointSet, ZonePoints, point_sets
+from neko_py.mesh.reference import format_position
+from neko_py.sem.point_search import LocatedPoints
+
+log = logging.getLogger(__name__)
+
+MOST_NAMED = 10
+
+
+@simulation_components.register("probes")
+class ProbesSettings(ComponentSettings):
+    """Samples fields at points, whenever compute and output are both due."""
+
+    first_step: ClassVar[int] = 1
+
+    fields: list[str] = Field(min_length=1, max_length=1000)
+    """The fields' names."""
+    points: list[Annotated[PointSet, point_sets]] = Field([])
+    """The sets of points."""
+    points_file: InputPath | None = None
+    """A file of further points, which come first."""
+    output_file: FileStem | None = None
+    """The name of the CSV file; by default that of the component."""
+    start_time: Real | None = None
+    """No sample is taken before this time."""
+    tolerance: NonNegativeReal | None = None
+    """How far outside the mesh a point may lie; by default 1e-7 of the mesh's size."""
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        if not self.point_sets():
+            raise SettingError("points", "give some, or a points_file.")
+        return self
+
+    def point_sets(self) -> list[PointSet]:
+        return [
+            *([FilePoints(file_name=self.points_file)] if self.points_file else []),
+            *self.points,
+        ]
+
+    def fields_read(self) -> list[str]:
+        return self.fields
+
+    def zones_read(self) -> dict[str, str]:
+        sets = enumerate(self.points)
+        return {f"points[{k}].name": part.name for k, part in sets if isinstance(part, ZonePoints)}
+
+    def input_files(self) -> list[Path]:
+        return [file for part in self.point_sets() for file in part.input_files()]
+
+    def check_files(self) -> None:
+        for part in self.point_sets():
+            if part.input_files():
+                part.positions()
+
+    def own_files(self, stem: str) -> list[str]:
+        return [f"{self.output_file or self.output_filename or stem}.csv"]
+
+    def build(self, run: RunView) -> Component:
+        return Probes(self, run)
+
+
+class Probes(Component):
+    first_write = 1
+
+    def __init__(self, settings: ProbesSettings, run: RunView) -> None:
+        self._settings, self._run, space = settings, run, run.space
+        points = np.concatenate([part.on_rank_0(run) for part in settings.point_sets()])
+        x, tolerance = space.geometry.coordinates, settings.tolerance
+        if tolerance is None:
+            ends = space.comm.max(
+                np.array([side.max(axis=(1, 2, 3, 4), initial=-np.inf) for side in (x, -x)])
+            )
+            tolerance = 1e-7 * ends.sum(axis=0).max()
+        self._points = LocatedPoints(space.backend, x, space.mesh.element_ids, points, tolerance)
+        self._report_lost(points)
+        first_line = io.StringIO()
+        cells = [len(points), len(settings.fields), *settings.fields]
+        csv.writer(first_line, lineterminator="\n").writerow(cells)
+        header = first_line.getvalue().encode() + as_text(points)
+        self._file = GrowingFile(run.folder, settings.own_files(run.stem)[0], header)
+        self._computed_at = -1
+
+    def _report_lost(self, points: np.ndarray) -> None:
+        lost = np.flatnonzero(~self._points.found)
+        if len(lost):
+            named = [f"number {k + 1} at {format_position(points[k])}" for k in lost[:MOST_NAMED]]
+            more = f" and {len(lost) - MOST_NAMED:,} more" * (len(lost) > MOST_NAMED)
+            log.warning(
+                f"{self._run.name}: {len(lost):,} of {len(points):,} points lie outside the mesh, "
+                f"and give NaN: {', '.join(named)}{more}."
+            )
+
+    def compute(self) -> None:
+        self._computed_at = self._run.clock.tstep
+
+    def write(self, at_end: bool) -> None:
+        run, start = self._run, self._settings.start_time
+        started = start is None or run.clock.t >= start - 1e-6 * run.clock.dt
+        if started and not at_end and self._computed_at == run.clock.tstep:
+            values = self._points.values(*(run.fields[name] for name in self._settings.fields))
+            self._file.append([np.full(values.shape[1], run.clock.t), *values])
+
+    def open(self, state: Mapping[str, Any], same_run: bool) -> None:
+        self._file.open(state.get("length") if same_run else None)
+
+    def state(self) -> dict[str, Any]:
+        return {"length": self._file.length}
+
+    def summary(self) -> dict[str, Any]:
+        return {"kind": "probes", "file": self._file.path.name}

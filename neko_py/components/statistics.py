@@ -1,0 +1,259 @@
+"""Means in time. A sample is weighted by the time since the one before; a write begins anew."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from neko_py.backends.operands import Array
+from neko_py.case.settings import Real, SettingError
+from neko_py.components import moments
+from neko_py.components.component import (
+    Component,
+    ComponentControl,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+from neko_py.components.field_series import FieldSeries
+from neko_py.components.keys import FileStem
+from neko_py.components.mean_writers import Flat, PlaneMeans, RingMeans, Rings, SeriesOfMeans
+from neko_py.components.table import Table
+from neko_py.sem.averaging import Section
+
+log = logging.getLogger(__name__)
+
+#: Adds a weight times the sampled quantities to the rows of an array.
+Sampler = Callable[[Array, float], None]
+
+
+class StatisticsSettings(ComponentSettings):
+    first_step: ClassVar[int] = 1
+
+    output_control: ComponentControl | None = None
+    """What `output_value` counts. With neither key, a record goes with each field file."""
+    start_time: Real | None = None
+    """The means begin at this time; by default with the run."""
+    avg_direction: Literal["none", "x", "y", "z", "xy", "xz", "yz", "yx", "zx", "zy", "pipe"] = (
+        "none"
+    )
+    """The axes to average along. `pipe` averages along and round one, in cylindrical components."""
+    pipe_axis: Literal["x", "y", "z"] = "z"
+    """The axis of that pipe."""
+    pipe_points: tuple[int, int] = (65, 256)
+    """The numbers of radii and of angles at which it is sampled."""
+
+    @model_validator(mode="after")
+    def _check_pipe(self) -> Self:
+        for key in {"pipe_axis", "pipe_points"} & self.model_fields_set:
+            if self.avg_direction != "pipe":
+                raise SettingError(key, 'it has no effect unless avg_direction is "pipe".')
+        if not all(2 <= count <= 4096 for count in self.pipe_points):
+            raise SettingError("pipe_points", "both counts must be from 2 to 4096.")
+        return self
+
+    def output_schedule_keys(self) -> tuple[str, float | None]:
+        unset = self.output_control is None and self.output_value is None
+        return ("global", None) if unset else super().output_schedule_keys()
+
+    def file_stem(self, stem: str) -> str:
+        return self.output_filename or f"{stem}0"
+
+    def own_files(self, stem: str) -> list[str]:
+        stem, is_table = (
+            self.file_stem(stem),
+            self.avg_direction == "pipe" or len(self.avg_direction) == 2,
+        )
+        return [f"{stem}.csv" if is_table else f"{stem}0.f00000", f"{stem}_records.csv"]
+
+    def quantities(self) -> Mapping[str, Any]:
+        """What is averaged, by the names of the columns."""
+        raise NotImplementedError
+
+    def sampler(self, run: RunView, quantities: Sequence[Any]) -> Sampler:
+        raise NotImplementedError
+
+    def turned(self, quantity: Any, frame: np.ndarray) -> Mapping[Any, np.ndarray]:
+        """A quantity in cylindrical components, as weights of the Cartesian ones."""
+        return moments.turned(quantity, frame)
+
+    def build(self, run: RunView) -> Component:
+        return Statistics(self, run)
+
+
+class MomentSettings(StatisticsSettings):
+    set_of_stats: Literal["full", "basic"] = "full"
+    """`basic` stops after the moments of second order."""
+
+    def sampler(self, run: RunView, quantities: Sequence[Any]) -> Sampler:
+        space, fluid, formula = run.space, run.fluid, moments.weighted_products(quantities)
+        names = self.fields_read()
+
+        def add(sums: Array, weight: float) -> None:
+            s = run.fields[names[0]] if names else None
+            operands = formula, sums, weight, fluid.velocity, fluid.pressure, s
+            if not moments.needs(quantities, "g"):
+                space.backend.pointwise(*operands, None, None, base=sums)
+                return
+            with space.borrow(fluid.velocity, rows=3) as g, space.borrow(fluid.velocity) as h:
+                for field, slopes in zip(fluid.velocity, g, strict=True):
+                    space.gradient(field, slopes)
+                space.backend.pointwise(
+                    *operands, g, space.gradient(s, h) if names else None, base=sums
+                )
+
+        return add
+
+
+@simulation_components.register("fluid_stats")
+class FluidStatistics(MomentSettings):
+    """Means of the velocity, the pressure and their products: 44 columns, or 11."""
+
+    def quantities(self) -> Mapping[str, Any]:
+        return moments.FLUID_FULL if self.set_of_stats == "full" else moments.FLUID_BASIC
+
+
+@simulation_components.register("scalar_stats")
+class ScalarStatistics(MomentSettings):
+    """Means of a scalar and its products with the flow: 42 columns, or 5."""
+
+    field: str = "s"
+    """The scalar."""
+
+    def fields_read(self) -> list[str]:
+        return [self.field]
+
+    def quantities(self) -> Mapping[str, Any]:
+        return moments.SCALAR_FULL if self.set_of_stats == "full" else moments.SCALAR_BASIC
+
+
+@simulation_components.register("user_stats")
+class UserStatistics(StatisticsSettings):
+    """Means of any fields. Round a pipe they are taken as they are, and not turned."""
+
+    fields: list[str] = Field(min_length=1, max_length=100)
+    """Their names."""
+    output_file: FileStem | None = None
+    """The name of the file; by default that of the component."""
+
+    def fields_read(self) -> list[str]:
+        return self.fields
+
+    def file_stem(self, stem: str) -> str:
+        return self.output_file or self.output_filename or stem
+
+    def quantities(self) -> Mapping[str, Any]:
+        return {name: name for name in self.fields}
+
+    def turned(self, quantity: Any, frame: np.ndarray) -> Mapping[Any, np.ndarray]:
+        return {quantity: np.ones(1)}
+
+    def sampler(self, run: RunView, quantities: Sequence[Any]) -> Sampler:
+        def add(sums: Array, weight: float) -> None:
+            for total, name in zip(sums, quantities, strict=True):
+                run.space.backend.combine(total, weight, run.fields[name], 1.0, total)
+
+        return add
+
+
+class Statistics(Component):
+    def __init__(self, settings: StatisticsSettings, run: RunView) -> None:
+        self._settings, self._run = settings, run
+        stem, self._key = settings.file_stem(run.stem), f"{run.name}, avg_direction"
+        self._writer: Any = (
+            self._round_a_pipe(stem) if settings.avg_direction == "pipe" else self._along_axes(stem)
+        )
+        self._sample = settings.sampler(run, self._quantities)
+        columns = "step", "time", "start_time", "duration", "samples"
+        self._records = Table(run.folder, f"{stem}_records.csv", columns)
+        #: The times at which the record began and of its latest sample, and how many it has.
+        self._begun = self._latest = self._earliest()
+        self._samples = 0
+
+    def _earliest(self) -> float:
+        start, now = self._settings.start_time, self._run.clock.t
+        return now if start is None else max(start, now)
+
+    def _along_axes(self, stem: str) -> Any:
+        settings, run, direction = self._settings, self._run, self._settings.avg_direction
+        self._quantities = list(settings.quantities().values())
+        self._sums = run.space.zeros(len(self._quantities))
+        named = dict(zip(settings.quantities(), self._sums, strict=True))
+        if direction == "none":
+            return SeriesOfMeans(run.series(stem, named, settings))
+        if len(direction) == 2:
+            axis = next(k for k, name in enumerate("xyz") if name not in direction)
+            return PlaneMeans(run, stem, named, axis, self._key)
+        section = Section(run.space, "xyz".index(direction), self._key)
+        flat = Flat(run.space, settings.output_precision, section)
+        return SeriesOfMeans(FieldSeries(run.folder, stem, named, flat))
+
+    def _round_a_pipe(self, stem: str) -> Any:
+        """The sums are Cartesian, since cylindrical components are not smooth on the axis."""
+        settings, run = self._settings, self._run
+        rings = Rings(run.space, "xyz".index(settings.pipe_axis), settings.pipe_points, self._key)
+        parts = {name: settings.turned(q, rings.frame) for name, q in settings.quantities().items()}
+        self._quantities = list(dict.fromkeys(q for weights in parts.values() for q in weights))
+        self._sums = run.space.zeros(len(self._quantities))
+        rows = {quantity: row for row, quantity in enumerate(self._quantities)}
+        columns = {
+            name: {rows[q]: w for q, w in weights.items()} for name, weights in parts.items()
+        }
+        return RingMeans(run, stem, rings, self._sums, columns)
+
+    def compute(self) -> None:
+        clock = self._run.clock
+        if clock.t - self._latest > 1e-6 * clock.dt:
+            self._sample(self._sums, clock.t - self._latest)
+            self._latest, self._samples = clock.t, self._samples + 1
+
+    def write(self, at_end: bool) -> None:
+        if not self._samples:
+            return
+        clock, duration = self._run.clock, self._latest - self._begun
+        self._run.space.backend.combine(self._sums, 1 / duration, self._sums)
+        self._writer.write(clock)
+        self._records.append([clock.tstep, clock.t, self._begun, duration, self._samples])
+        self._sums.fill(0)
+        self._begun, self._samples = self._latest, 0
+
+    def memory(self) -> Mapping[str, Array]:
+        return {str(row): sums for row, sums in enumerate(self._sums)} if self._samples else {}
+
+    def _signature(self) -> str:
+        return repr((list(self._settings.fields_read()), self._quantities))
+
+    def state(self) -> dict[str, Any]:
+        record = [self._begun, self._latest, self._samples]
+        return {"record": record, "of": self._signature(), "files": self._writer.state()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        if not state:
+            return
+        begun, latest, samples = state["record"]
+        start, now = self._settings.start_time, self._run.clock.t
+        if state["of"] == self._signature() and begun <= now and (start is None or start <= begun):
+            self._begun, self._latest, self._samples = begun, latest, samples
+        elif samples:
+            log.warning(
+                f"{self._run.name} has changed, so its samples since t = {begun:g} are dropped."
+            )
+
+    def open(self, state: Mapping[str, Any], same_run: bool) -> None:
+        files = state.get("files")
+        fits = files and files.keys() == self._writer.state().keys()
+        self._writer.open(files if fits else None, same_run and bool(fits))
+        self._records.open(self._run.clock.tstep if same_run and fits else None)
+
+    def summary(self) -> dict[str, Any]:
+        records, direction = self._records.path.name, self._settings.avg_direction
+        return {
+            "kind": "statistics",
+            "records": records,
+            "direction": direction,
+            **self._writer.summary(),
+        }

@@ -1,0 +1,103 @@
+"""One snapshot as a VTKHDF unstructured grid, whose points are the nodes in mesh order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from neko_py.io.checkpoint_file import opened_hdf5
+from neko_py.io.reading import InputFile
+from neko_py.io.rows import ElementOrder
+from neko_py.io.writing import OutputFile
+from neko_py.mesh.mesh import Mesh
+
+HEXAHEDRON, LAGRANGE_HEXAHEDRON = 12, 72
+#: VTK's order of a hexahedron's corners, as (r, s, t).
+_CORNERS = [(r, s, t) for t in (0, 1) for r, s in ((0, 0), (1, 0), (1, 1), (0, 1))]
+
+
+def _linear_cells(n: int) -> np.ndarray:
+    cube = np.arange(n**3).reshape(n, n, n)
+    parts = [cube[t : t + n - 1, s : s + n - 1, r : r + n - 1].ravel() for r, s, t in _CORNERS]
+    return np.column_stack(parts)
+
+
+def _lagrange_cell(n: int) -> np.ndarray:
+    """VTK lists corners, edges, faces and the inside, each with r fastest."""
+    cube, ends, inner = np.arange(n**3).reshape(n, n, n), (0, -1), slice(1, -1)
+    parts = [cube[-t, -s, -r] for r, s, t in _CORNERS]
+    for t in ends:
+        parts += [cube[t, 0, inner], cube[t, inner, -1], cube[t, -1, inner], cube[t, inner, 0]]
+    parts += [cube[inner, -s, -r] for r, s, _ in _CORNERS[:4]]
+    parts += [cube[inner, inner, end] for end in ends] + [cube[inner, end, inner] for end in ends]
+    parts += [cube[end, inner, inner] for end in ends] + [cube[inner, inner, inner]]
+    return np.concatenate([np.ravel(part) for part in parts])[None]
+
+
+def write_vtkhdf(
+    path: Path, mesh: Mesh, time: float, coordinates: np.ndarray, fields: Mapping[str, np.ndarray],
+    real: str, subdivide: bool,
+) -> None:  # fmt: skip
+    """`fields` are host arrays, of one component or three. Collective."""
+    comm, total, n = mesh.comm, mesh.global_count, coordinates.shape[-1]
+    order = ElementOrder(comm, mesh.element_ids, total)
+    cells = _linear_cells(n) if subdivide else _lagrange_cell(n)
+    index = np.dtype("<i4" if total * cells.size < 2**31 else "<i8")
+    numbers, outline = np.array(order.share, index)[:, None], None
+    if comm.rank == 0:
+        from neko_py.io.hdf5_outline import Outline
+
+        outline = Outline()
+
+    with OutputFile(path, "Field file", comm) as file:
+
+        def add(name: str, rows: np.ndarray, first: bytes = b"") -> None:
+            """`rows` has a row for each element of the share; `first` is one entry before all."""
+            shape = total * rows.shape[1] + bool(first), *rows.shape[2:]
+            offset = comm.broadcast(
+                outline and outline.reserve(f"VTKHDF/{name}", shape, rows.dtype)
+            )
+            file.write_once([(offset, first)])
+            file.write_table(offset + len(first), rows, total)
+
+        def by_point(values: np.ndarray) -> np.ndarray:
+            rows = np.moveaxis(values, 0, -1) if values.ndim == 5 else values
+            with np.errstate(over="ignore"):
+                return order.to_slice(rows.astype(real).reshape(mesh.count, n**3, *rows.shape[4:]))
+
+        add("Points", by_point(coordinates))
+        add("Connectivity", (n**3 * numbers + cells.ravel()).astype(index))
+        ends = cells.size * numbers + cells.shape[1] * np.arange(1, len(cells) + 1)
+        add("Offsets", ends.astype(index), bytes(index.itemsize))
+        kind = HEXAHEDRON if subdivide else LAGRANGE_HEXAHEDRON
+        add("Types", np.full((len(numbers), len(cells)), kind, np.uint8))
+        for name, values in fields.items():
+            add(f"PointData/{name}", by_point(values))
+        pieces: list[tuple[int, bytes]] = []
+        size = 0
+        if outline:
+            root = outline.root["VTKHDF"]
+            root.attrs["Version"], root.attrs["Type"] = [2, 0], np.bytes_("UnstructuredGrid")
+            root.attrs["PointsASide"] = n
+            counts = {"Points": n**3, "Cells": len(cells), "ConnectivityIds": cells.size}
+            small = {f"NumberOf{what}": total * count for what, count in counts.items()}
+            for name, value in (small | {"FieldData/TimeValue": time}).items():
+                root.create_dataset(name, data=[value], track_times=False)
+            pieces, size = outline.close()
+        file.write_once(pieces)
+        file.set_size(size)
+
+
+def read_vtkhdf(path: Path) -> tuple[float, np.ndarray, dict[str, np.ndarray]]:
+    """The time, the coordinates and the fields of a file that `write_vtkhdf` wrote."""
+    with opened_hdf5(InputFile(path, "Field file")) as file:
+        root = file["VTKHDF"]
+        n = int(root.attrs["PointsASide"])
+
+        def by_element(rows: np.ndarray) -> np.ndarray:
+            return rows.T.reshape(*rows.shape[1:], -1, n, n, n).astype(float)
+
+        fields = {name: by_element(data[()]) for name, data in root["PointData"].items()}
+        return float(root["FieldData/TimeValue"][0]), by_element(root["Points"][()]), fields

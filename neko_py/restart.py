@@ -1,0 +1,168 @@
+"""From a checkpoint file to the state of a run: ours or Neko's, of any order, on any mesh."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neko_py.case.wording import shown
+from neko_py.components.checkpoints import DERIVED, JOB_LIMIT, SUFFIX
+from neko_py.components.folder import OutputFolder
+from neko_py.errors import InputError, on_all_ranks
+from neko_py.io.checkpoint import Checkpoint, is_whole, read_checkpoint
+from neko_py.io.checkpoint_file import CheckpointFile, NewerFormatError
+from neko_py.io.neko_checkpoint import NekoCheckpoint, is_from_neko, read_neko_checkpoint
+from neko_py.mesh.mesh import Mesh
+from neko_py.sem import basis
+from neko_py.sem.geometry import Geometry
+from neko_py.sem.space import Space
+from neko_py.sem.transfer import MeshTransfer, Transfer
+from neko_py.settings import CaseSettings
+
+log = logging.getLogger(__name__)
+
+_UNKNOWN = r"([uvwp]|scalar\d+)"
+
+
+def newest_checkpoint(folder: OutputFolder, stem: str) -> Path | None:
+    """The whole checkpoint of the latest step in the folder. Collective."""
+    comm, paths = folder.comm, []
+    if comm.rank == 0 and folder.path.is_dir():
+        paths = [p for name in (stem, JOB_LIMIT) for p in folder.numbered(name, SUFFIX).values()]
+    steps, damaged = {}, []
+    for path in comm.broadcast(sorted(paths)):
+        try:
+            steps[path] = CheckpointFile(path, comm).contents.values["clock"]["tstep"]
+        except NewerFormatError:
+            raise
+        except (InputError, KeyError):
+            damaged.append(path.name)
+    found = None
+    for path in sorted(steps, key=lambda path: (steps[path], path.name), reverse=True):
+        if is_whole(path, comm):
+            found = path
+            break
+        damaged.append(path.name)
+    if damaged:
+        outcome = f"Resuming from {found.name} instead." if found else "No whole one is left."
+        log.warning(f"Passing over a damaged checkpoint: {', '.join(sorted(damaged))}. {outcome}")
+    return found
+
+
+class Restart:
+    """A checkpoint that suits the case. `mesh` is the one that it was written on. Collective."""
+
+    def __init__(self, path: Path, mesh: Mesh, settings: CaseSettings) -> None:
+        self.path, self._mesh, self._tolerance = path, mesh, settings.mesh2mesh_tolerance
+        wanted = [name for _, name, _ in settings.enabled_scalars()]
+        with mesh.comm.agree():
+            from_neko = is_from_neko(path)
+        if from_neko:
+            self._checkpoint = _translated(
+                read_neko_checkpoint(path, mesh, wanted), settings, wanted
+            )
+        else:
+            self._checkpoint = read_checkpoint(path, mesh)
+        self.values = self._checkpoint.values
+        if not {"clock", "fluid", "last_step"} <= self.values.keys():
+            raise on_all_ranks(InputError(f"Checkpoint {path}: it holds no state of a run."))
+        stored = [scalar["name"] for scalar in self.values.get("scalars", ())]
+        if stored != wanted:
+            message = (
+                f"Checkpoint {path}: its scalars are {shown(stored)}, but the case has "
+                f"{shown(wanted)}. To change them, name the file in an initial condition of type "
+                '"field".'
+            )
+            raise on_all_ranks(InputError(message))
+
+    def onto(self, space: Space) -> Checkpoint:
+        checkpoint, mesh = self._checkpoint, self._mesh
+        if mesh is space.mesh and checkpoint.n == space.n:
+            return checkpoint
+        geometry = Geometry(mesh.coordinates(basis.gll(checkpoint.n)[0]))
+        transfer = Transfer(space)
+        if mesh is not space.mesh:
+            source = geometry.coordinates, mesh.element_ids
+            transfer = MeshTransfer(
+                space, *source, self._tolerance, mesh.name, "mesh2mesh_tolerance"
+            )
+        log.info(f"Interpolating from order {checkpoint.n - 1} on {mesh.name}")
+        # Without the fixed facets to vouch for them, the projection spaces start empty.
+        unvouched = {"fixed_facets": None}
+        values = checkpoint.values | {
+            "fluid": checkpoint.values["fluid"] | unvouched,
+            "scalars": [scalar | unvouched for scalar in checkpoint.values.get("scalars", ())],
+            "interpolated": True,
+        }
+        fields = _Interpolated(checkpoint.fields, transfer, geometry)
+        return dataclasses.replace(checkpoint, n=space.n, values=values, fields=fields)
+
+
+class _Interpolated(Mapping[str, np.ndarray]):
+    """The fields that keep their meaning on another mesh or order."""
+
+    def __init__(self, fields: Mapping[str, np.ndarray], transfer: Transfer, old: Geometry) -> None:
+        self._fields, self._transfer = fields, transfer
+        self._old_mass = old.field(lambda _, jacobian: jacobian, old.n) * basis.cube_weights(old.n)
+        # Derived fields are computed anew, and boundary values hold only on their own facets.
+        dropped = rf"{DERIVED}[^/]*"
+        if isinstance(transfer, MeshTransfer):
+            dropped += rf"|{_UNKNOWN}_prescribed(_[rst])?"
+        self._names = [name for name in fields if not re.fullmatch(dropped, name)]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise KeyError(name)
+        values, space = self._fields[name], self._transfer.space
+        if re.fullmatch(rf"{_UNKNOWN}_term\d", name):  # an integral, and not a value
+            return self._transfer(values / self._old_mass) * space.host_mass()
+        values = self._transfer(values)
+        if re.fullmatch(rf"{_UNKNOWN}(_lag\d)?", name):
+            continuous = space.backend.to_device(values)
+            space.average(continuous)
+            return space.backend.to_host(continuous)
+        return values
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def _translated(neko: NekoCheckpoint, settings: CaseSettings, names: list[str]) -> Checkpoint:
+    """Neko keeps no step number, so that is reckoned from the time and the latest step."""
+    steps, elapsed = neko.steps, neko.time - settings.time.start_time
+    clock = {
+        "t": neko.time,
+        "dt": steps[0] if steps else settings.time.timestep or 0.0,
+        "tstep": max(round(elapsed / steps[0]), len(steps)) if steps else 0,
+        "tlag": (neko.time - np.cumsum(steps)).tolist(),
+        "dtlag": steps,
+        "steps_at_this_dt": 0,
+        "steps_since_update": 0,
+        "average_cfl": 0.0,
+    }
+
+    def equation(*unknowns: str) -> dict[str, Any]:
+        needed = (
+            f"{name}_{kind}{k}" for name in unknowns for kind in ("lag", "term") for k in (1, 2)
+        )
+        length = min(len(steps), 2) if all(name in neko.fields for name in needed) else 0
+        return {"history_length": length, "material": [], "oifs": settings.numerics.oifs}
+
+    scalars = [
+        equation(f"scalar{k + 1}") | {"name": name or (names[0] if len(names) == 1 else "s")}
+        for k, name in enumerate(neko.scalars)
+    ]
+    values = {"clock": clock, "fluid": equation(*"uvw"), "scalars": scalars, "last_step": None}
+    return Checkpoint(neko.n, values | {"from_neko": True}, "", neko.fields)
