@@ -2,7 +2,7 @@
 #include "element.cuh"
 
 KERNEL transfer(
-    Index elements, out_t* out, const u_t* __restrict__ u, const weight_t* __restrict__ weight,
+    Index elements, out_t* out, const u_t* u, const weight_t* __restrict__ weight,
     const base_t* base, const matrices_t* matrices, double scale
 ) {
     __shared__ real transposed[N][M], planes[SLOTS][N][N], lines[SLOTS][N][M];

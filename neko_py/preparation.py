@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from neko_py.case import Case
 from neko_py.case.tree import split_path
-from neko_py.case.wording import shown
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.nmsh import read_nmsh
@@ -130,7 +129,9 @@ class Preparation:
     def output_folder(self) -> OutputFolder:
         """The folder for the output, checked but not yet made."""
         path = Path(os.path.expanduser(self.settings.output_directory))
-        folder = OutputFolder(path, self.settings.input_files(), self.comm, self.settings.overwrite_output)
+        folder = OutputFolder(
+            path, self.settings.input_files(), self.comm, self.settings.overwrite_output
+        )
         folder.check()
         return folder
 
@@ -145,7 +146,11 @@ class Preparation:
     def _check_field_names(self) -> None:
         """With the hook `initialize`, which may add fields, this has to wait until it has run."""
         settings = self.settings
-        made = [name for e in settings.components() for name in (*e.settings.fields_shown(), *e.other_names)]
+        made = [
+            name
+            for e in settings.components()
+            for name in (*e.settings.fields_shown(), *e.other_names)
+        ]
         properties = settings.property_fields(self.hooks.has("material_properties"))
         known = list(dict.fromkeys([*settings.fields_made(), *properties, *made]))
         for key, name in settings.fields_read().items():

@@ -202,7 +202,10 @@ class Kernels(ABC):
         weight: Array = None,
         base: Array = None,
     ) -> None:
-        """out = scale (M x M x M)(weight u) + base, where `matrices` holds M and its transpose."""
+        """out = scale (M x M x M)(weight u) + base, where `matrices` holds M and its transpose.
+
+        `out` may be `u` or `base`.
+        """
         constants = {"bits": _bits(matrices), "n": u.shape[-1], "m": out.shape[-1]}
         self.launch("transfer", constants, len(u), out, u, weight, base, matrices, scale)
 

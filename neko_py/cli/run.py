@@ -35,4 +35,6 @@ def run(
         case = load_case(files, [*assignments, *["overwrite_output=true"] * overwrite])
         from neko_py.simulation import Simulation
 
-        Simulation(case, backend=backend, user=user, restart=restart, strict=strict, resume=resume).run()
+        Simulation(
+            case, backend=backend, user=user, restart=restart, strict=strict, resume=resume
+        ).run()

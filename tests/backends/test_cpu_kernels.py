@@ -17,7 +17,7 @@ backend = select_backend("cpu", Communicator())
 
 @pytest.mark.parametrize(
     "order",
-    [n if n in (1, 4, 7) else pytest.param(n, marks=pytest.mark.long) for n in range(1, 16)],
+    [n if n == 4 else pytest.param(n, marks=pytest.mark.long) for n in range(1, 16)],
 )
 def test_element_kernels_match_numpy(order):
     for sample in element_samples(order, elements=5):

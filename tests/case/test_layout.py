@@ -168,9 +168,8 @@ def test_gradient_jump_penalty(read, equation):
         return read({equation: old})[equation]
 
     assert upgraded(tau=1) == upgraded(enabled=False) == {"source_terms": [{"type": "user"}]}
-    assert upgraded(enabled=True, tau=1) == {
-        "source_terms": [{"type": "user"}, {"type": "gradient_jump_penalty", "tau": 1}]
-    }
+    penalty = {"type": "gradient_jump_penalty", "legacy_width": True, "tau": 1}
+    assert upgraded(enabled=True, tau=1) == {"source_terms": [{"type": "user"}, penalty]}
 
 
 def test_statistics_and_vorticity(read):

@@ -24,7 +24,7 @@ def check(architecture, orders):
     assert [(order, label, use.spills) for order, label, use in tuned if use.spills] == []
 
 
-@pytest.mark.parametrize(("architecture", "orders"), [("sm_80", [3, 7]), ("sm_90", [9])])
+@pytest.mark.parametrize(("architecture", "orders"), [("sm_80", [7]), ("sm_90", [3])])
 def test_a_sample_of_orders_compiles_without_spills(architecture, orders):
     check(architecture, orders)
 

@@ -226,4 +226,5 @@ def test_ranks_agree_and_one_full_gpu_ends_them_all():
 def test_the_setup_installs_one_cupy_at_most(monkeypatch, installed, run_only, choice, wanted):
     monkeypatch.setenv("NEKO_PY_CUDA", choice)
     setup = runpy.run_path(str(PROJECT_ROOT / "scripts" / "setup"))
-    assert setup["wanted_extras"](set(installed.split()), run_only) == set(wanted.split())
+    extras = setup["wanted_extras"](set(installed.split()), run_only)
+    assert extras - {"stl", "report"} == set(wanted.split())

@@ -41,7 +41,7 @@ def orders(*quick):
     return [n if n in quick else pytest.param(n, marks=pytest.mark.long) for n in range(16)]
 
 
-@pytest.mark.parametrize("order", orders(0, 1, 4, 7))
+@pytest.mark.parametrize("order", orders(0, 4, 7))
 def test_kernels_match_numpy(backend, order):
     check_in_both_orders(backend, samples_of(order))
 

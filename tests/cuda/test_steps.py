@@ -6,11 +6,13 @@ from pathlib import Path
 import pytest
 
 from neko_py.backends.cuda.gpu_aware import OVERRIDE
+from tests.components.test_on_ranks import assert_same_results, more_components
 from tests.cuda import flows
 from tests.cuda.compare import assert_same_fields, compare_back_ends, run_in
 from tests.cuda.emulation import device
 from tests.cuda.gpu import gpu_or_emulation, why_no_gpu
 from tests.support import physics
+from tests.support.chain import observed_case
 from tests.support.ranks import run_on_ranks
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]
@@ -40,6 +42,17 @@ def test_a_flow_at_a_fixed_rate():
 def test_every_model(name):
     case, hooks = physics.CASES[name]()
     compare_back_ends(case, user=hooks)
+
+
+def test_probes_statistics_and_derived_fields():
+    changes = more_components() | flows.TIGHT | {"mesh.elements": [2, 1, 1], "time.end_time": 0.4}
+    changes |= {
+        "numerics.polynomial_order": 4,
+        "simulation_components[8]": {"type": "spectral_error"},
+    }
+    cuda, cpu = (run_in(name, observed_case(name, changes), name) for name in ("cuda", "cpu"))
+    assert_same_fields(cuda, cpu)
+    assert_same_results("cuda", "cpu")
 
 
 @pytest.mark.parametrize("gpu_aware", ["0", "1"])

@@ -72,11 +72,15 @@ def ethier_steinman_errors(order):
     return velocity_error(simulation, velocity), pressure_error(simulation, pressure, True)
 
 
-def test_error_on_a_curved_mesh_falls_exponentially_with_the_order():
-    errors = np.array([ethier_steinman_errors(order) for order in (3, 5, 7, 9, 11)])
+@pytest.mark.parametrize(
+    "orders, least",
+    [((3, 5, 7), 2e-6), pytest.param((3, 5, 7, 9, 11), 1e-9, marks=pytest.mark.long)],
+)
+def test_error_on_a_curved_mesh_falls_exponentially_with_the_order(orders, least):
+    errors = np.array([ethier_steinman_errors(order) for order in orders])
     print(errors)
     assert (errors[1:] < errors[:-1] / 20).all()
-    assert errors[-1, 0] < 1e-9
+    assert errors[-1, 0] < least
 
 
 def walsh_eddies(x, y, z, t, pulse):
@@ -105,9 +109,9 @@ def walsh_orders(time_order, times, pulse=0.0, exact_steps=2):
 
     def error(time):
         changes = {
-            "mesh.elements": [4, 4, 1],
+            "mesh.elements": [6, 6, 1],
             "time": {"end_time": 0.3, **time},
-            "numerics.polynomial_order": 9,
+            "numerics.polynomial_order": 7,
             "numerics.time_order": time_order,
             "fluid.Re": 1,
             "fluid.initial_condition": {"type": "user"},

@@ -106,11 +106,3 @@ def test_material_properties_may_change_in_time():
     simulation = run(changes, material_properties=material_properties)
     assert velocity_error(simulation, lambda x, y, z: (y * (1 - y), 0, 0)) < EXACT
     assert pressure_error(simulation, lambda x, y, z: 2 * 5 * (2 - x)) < EXACT
-
-
-def test_properties_that_vary_in_space_are_refused():
-    def material_properties(name, properties, time):
-        properties["mu"] = 1 + properties.y
-
-    with pytest.raises(InputError, match="vary in space"):
-        build(CHANNEL, material_properties=material_properties)

@@ -42,7 +42,7 @@ def test_nekos_advecting_velocity_is_of_first_order_in_an_unsteady_flow():
     assert time_orders({"scalar.advecting_velocity": "new"})[1] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [*(pytest.param(k, marks=pytest.mark.long) for k in (1, 2)), 3])
 def test_time_order_of_oifs_from_a_cfl_number_of_two(order):
     """Eddies drift and decay. Their stream function is a scalar that does the same."""
     nu = 0.3

@@ -116,7 +116,7 @@ def check_ids_beyond_32_bits():
         return space, problem.solve(), problem.result.iterations
 
     # The vertices are distributed, and their aggregates replicated.
-    with mock.patch.object(algebraic, "REPLICATED_LIMIT", 100):
+    with mock.patch.multiple(algebraic, REPLICATED_LIMIT=100, DENSE_LIMIT=100):
         space, expected, iterations = solve(plain)
         with mock.patch.object(comm, "offset", return_value=(comm.rank + 1) << 32) as offset:
             huge_space, got, taken = solve(huge)

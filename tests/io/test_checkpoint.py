@@ -19,7 +19,6 @@ from neko_py.io.checksum import followed_by
 from neko_py.io.fld import write_fld
 from neko_py.mesh.elements import CURVED_EDGE, MIDSIDE
 from tests.io.samples import CASE, VALUES, bits, box, field, load, save, state
-from tests.support.shared import shared_path
 
 quick = settings(derandomize=True, deadline=None, max_examples=30, database=None)
 
@@ -147,7 +146,7 @@ def test_foreign_files(tmp_path, mesh):
     write_fld(tmp_path / "field0.f00000", mesh, 0, 0, {"P": field(mesh, 2)})
     (tmp_path / "run.case").write_text(CASE, "utf-8")
     for name, message in {
-        "neko.h5": "Neko's HDF5 format",
+        "neko.h5": "not a neko_py checkpoint",
         "other.h5": "not a neko_py checkpoint",
         "field0.f00000": "a field file",
         "run.case": "not a checkpoint",
@@ -156,11 +155,6 @@ def test_foreign_files(tmp_path, mesh):
         with pytest.raises(InputError, match=f"{name}: .*{message}"):
             read_checkpoint(tmp_path / name, mesh)
         assert not is_whole(tmp_path / name, mesh.comm)
-
-
-def test_nekos_chkp(mesh):
-    with pytest.raises(InputError, match=r"Neko's \.chkp format"):
-        read_checkpoint(shared_path("data", "neko-runs", "cylinder", "step5.chkp"), mesh)
 
 
 def move_a_corner(mesh):

@@ -1,0 +1,159 @@
+"""However a job ends, the next one goes on as if it had not. Two tests run this file."""
+
+import errno
+import os
+import random
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from neko_py import InputError, NekoError, Simulation
+from neko_py.cli import main
+from tests.support.cases import names_in, read_table, tiny_case, write_case
+from tests.support.chain import assert_same_output, observed_case
+from tests.support.ranks import PROJECT_ROOT
+
+pytestmark = pytest.mark.usefixtures("workdir")
+
+
+def run_until_killed(rng, seconds):
+    """A child resumes the run, and dies at a random moment or inside one of its writes."""
+    if (child := os.fork()) == 0:
+        write, countdown = os.pwrite, rng.choice([0, rng.randrange(1, 200)])
+
+        def torn(descriptor, data, offset):
+            nonlocal countdown
+            if (countdown := countdown - 1) == 0:
+                write(descriptor, data[: len(data) // 2], offset)
+                os.kill(os.getpid(), signal.SIGKILL)
+            return write(descriptor, data, offset)
+
+        os.pwrite = torn
+        simulation = Simulation(observed_case("killed"), resume=True)
+        signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+        signal.setitimer(signal.ITIMER_REAL, 0 if countdown else rng.uniform(1e-3, seconds))
+        simulation.run()
+        os._exit(0)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
+def kill_and_resume(kills):
+    Simulation(observed_case("unbroken")).run()
+    seconds = sorted(read_table("unbroken/steps.csv")["wall_seconds"])
+    rng, inside_a_write = random.Random(kills), 0
+    for _ in range(kills):
+        rng.random()
+        status = run_until_killed(rng, seconds[len(seconds) // 2] * min(8, 100 / kills))
+        assert status == -signal.SIGKILL
+        inside_a_write += any(Path("killed").glob(".*.partial"))
+    assert inside_a_write and names_in("killed", "*.h5")
+    Simulation(observed_case("killed"), resume=True).run()
+    assert_same_output("killed", "unbroken")
+    assert not names_in("killed", ".*")
+
+
+@pytest.mark.parametrize("kills", [6, pytest.param(30, marks=pytest.mark.long)])
+def test_sigkill_at_random_moments(kills):
+    """In a process of its own, since forking is safe only without threads."""
+    variables = {"PYTHONPATH": str(PROJECT_ROOT), "OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run([sys.executable, __file__, str(kills)], env=os.environ | variables, check=True)
+
+
+def test_each_signal_ends_the_run_after_its_step():
+    Simulation(observed_case("unbroken", {"checkpoint_control": "never"})).run()
+    signals = {3: signal.SIGTERM, 10: signal.SIGUSR1, 17: signal.SIGINT}
+
+    def preprocess(time):
+        if time.tstep in signals:
+            os.kill(os.getpid(), signals[time.tstep])
+
+    case = observed_case("stopped", {"checkpoint_control": "never"})
+    for step in (*signals, len(read_table("unbroken/steps.csv")["step"])):
+        simulation = Simulation(case, user={"preprocess": preprocess}, resume=True)
+        simulation.run()
+        assert simulation.clock.tstep == step
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert names_in("stopped", "*.h5") == ["fluid00002.h5", "fluid00003.h5"]
+    for path in Path().glob("*/*.h5"):
+        path.unlink()
+    assert_same_output("stopped", "unbroken")
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        signal.SIGTERM,
+        *(pytest.param(n, marks=pytest.mark.long) for n in (signal.SIGUSR1, signal.SIGINT)),
+    ],
+)
+def test_a_signal_to_the_launcher_ends_all_ranks_cleanly(number):
+    write_case("a.case", tiny_case({"time.end_time": 1e6, "output_at_end": False}))
+    command = [
+        Path(sys.executable).with_name("mpiexec"),
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "neko_py",
+        "a.case",
+    ]
+    if not command[0].exists():
+        pytest.skip("mpiexec is not installed")
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
+    with subprocess.Popen(command, text=True, **options) as job:
+        next(line for line in job.stdout if line.startswith("step"))
+        job.send_signal(number)
+        log = job.communicate(timeout=100)[0]
+    assert job.returncode == 0 and f"Stopped for {number.name}" in log, log
+    assert names_in(".", "*.h5") == ["joblimit00000.h5"]
+
+
+@pytest.mark.parametrize("damage", ["truncated", "corrupted"])
+def test_resume_passes_over_a_damaged_checkpoint(caplog, damage):
+    for folder in ("unbroken", "damaged"):
+        Simulation(observed_case(folder, {"time.end_time": 1})).run()
+    earlier, newest = sorted(Path("damaged").glob("*.h5"))
+    data = bytearray(newest.read_bytes())
+    data[len(data) // 2 : len(data) // 2 + 3000] = bytes(range(250)) * 12
+    newest.write_bytes(data if damage == "corrupted" else data[:-3000])
+    Simulation(observed_case("damaged", {"time.end_time": 1}), resume=True).run()
+    assert f"damaged checkpoint: {newest.name}. Resuming from {earlier.name}" in caplog.text
+    assert_same_output("damaged", "unbroken")
+    with pytest.raises(InputError, match=f"{newest.name}: the file is (truncated|damaged)"):
+        Simulation(
+            observed_case("other", {"time.end_time": 2}), restart=f"damaged/backup001/{newest.name}"
+        )
+
+
+def test_a_full_disk_ends_the_run_and_spares_the_last_checkpoint(monkeypatch):
+    Simulation(observed_case("unbroken", {"time.end_time": 1})).run()
+    case = observed_case("full", {"time.end_time": 1})
+    simulation = Simulation(case)
+    for _ in range(5):
+        simulation.step()
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(NekoError, match="No space left"):
+        patch.setattr(os, "pwrite", full)
+        simulation.run()
+    Simulation(case, resume=True).run()
+    assert_same_output("full", "unbroken")
+
+
+def test_one_command_serves_the_whole_chain_and_overwrite_keeps_no_backup(capsys):
+    write_case("a.case", tiny_case())
+    for end, said in [(0.1, "starts afresh"), (0.2, "Restarting from"), (0.2, "Nothing to do")]:
+        assert main(["a.case", "--resume", "--set", f"time.end_time={end}"]) == 0
+        assert said in "".join(capsys.readouterr())
+    assert read_table("steps.csv")["step"] == [1, 2, 3, 4]
+    assert main(["a.case", "--overwrite"]) == 0
+    assert names_in(".", "*.h5") == ["fluid00000.h5"] and not names_in(".", "backup*")
+
+
+if __name__ == "__main__":
+    kill_and_resume(int(sys.argv[1]))
