@@ -151,7 +151,7 @@ def test_other_orders_and_meshes():
         "mesh.upper[0]": 2.001,
     }
     with pytest.raises(
-        InputError, match="64 points of this mesh lie outside.*Raise mesh2mesh_tolerance"
+        InputError, match=r"64 points of this mesh lie outside.*Raise mesh2mesh_tolerance"
     ):
         polynomial_flow(wider)
     assert (
@@ -175,7 +175,7 @@ def test_a_file_without_coordinates_takes_those_of_another():
     shutil.copy("field0.f00000", "mesh0.f00000")
     start = {"type": "field", "file_name": "field0.f00001", "interpolate": True}
     walls = box("", on(range(1, 7), "no_slip"))
-    with pytest.raises(InputError, match="no coordinates.*mesh_file_name"):
+    with pytest.raises(InputError, match=r"no coordinates.*mesh_file_name"):
         build(walls | {"fluid.initial_condition": start})
     simulation = build(
         walls | {"fluid.initial_condition": start | {"mesh_file_name": "mesh0.f00000"}}
