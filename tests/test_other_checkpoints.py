@@ -102,6 +102,7 @@ def polynomial_flow(changes):
     def compute(time):
         if time.tstep <= 2:
             time.fields["u"] = exact(0, time.fields.y, 0, time.t)[0]
+            time.fields["v"] = time.fields["w"] = 0
 
     walls = on(range(1, 7), "expression_velocity", value=["y^2 * (1 + t + t^2)", "0", "0"])
     keys = box("", walls) | starting_from("y^2", "0", "0") | {"time.end_time": 0.08}

@@ -119,8 +119,8 @@ class Adios2(Nek5000):
         return f"{stem}{first}.adios2"
 
     def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
-        text = fld_series.index_text(f"{stem}%01d.%05d.bp", first, len(times), "adios2-bp")
-        self._write_text(folder / self.index_name(stem, first), text)
+        text = fld_series.index_text(f"{stem}%01d.%05d.bp", first, len(times))
+        self._write_text(folder / self.index_name(stem, first), text + "type: adios2-bp\n")
 
     def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
         blocks, real = self._blocks(fields, with_mesh), f"<f{WORD_SIZES[self.precision]}"

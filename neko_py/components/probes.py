@@ -51,11 +51,11 @@ class ProbesSettings(ComponentSettings):
 
     @model_validator(mode="after")
     def _check_points(self) -> Self:
-        if not self.point_sets():
+        if not self.all_sets():
             raise SettingError("points", "give some, or a points_file.")
         return self
 
-    def point_sets(self) -> list[PointSet]:
+    def all_sets(self) -> list[PointSet]:
         return [
             *([FilePoints(file_name=self.points_file)] if self.points_file else []),
             *self.points,
@@ -69,10 +69,10 @@ class ProbesSettings(ComponentSettings):
         return {f"points[{k}].name": part.name for k, part in sets if isinstance(part, ZonePoints)}
 
     def input_files(self) -> list[Path]:
-        return [file for part in self.point_sets() for file in part.input_files()]
+        return [file for part in self.all_sets() for file in part.input_files()]
 
     def check_files(self) -> None:
-        for part in self.point_sets():
+        for part in self.all_sets():
             if part.input_files():
                 part.positions()
 
@@ -88,7 +88,7 @@ class Probes(Component):
 
     def __init__(self, settings: ProbesSettings, run: RunView) -> None:
         self._settings, self._run, space = settings, run, run.space
-        points = np.concatenate([part.on_rank_0(run) for part in settings.point_sets()])
+        points = np.concatenate([part.on_rank_0(run) for part in settings.all_sets()])
         x, tolerance = space.geometry.coordinates, settings.tolerance
         if tolerance is None:
             ends = space.comm.max(

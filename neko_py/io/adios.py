@@ -77,8 +77,8 @@ def write_adios(
             shutil.rmtree(partial, ignore_errors=True)
             stream = import_adios2().Stream(str(partial), "w")
             stream.begin_step()
-            stream.write("time", np.float64(time))
-            stream.write("points_a_side", np.int32(n))
+            stream.write("time", np.array(time))
+            stream.write("points_a_side", np.array(n, np.int32))
             stream.write("idx", np.arange(1, total + 1, dtype=np.int32), [total], [0], [total])
             stream.write_attribute("field_names", fields)
     for name, values in variables.items():

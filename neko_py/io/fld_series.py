@@ -27,19 +27,15 @@ def index_name(base: str, first: int) -> str:
     return f"{base}{first}.nek5000"
 
 
-def index_text(template: str, first: int, count: int, kind: str) -> str:
+def index_text(template: str, first: int, count: int) -> str:
     # Neko reads the lines by position, and the template from a fixed column.
-    return (
-        f"filetemplate:         {template}\n"
-        f"firsttimestep: {first:5}\n"
-        f"numtimesteps: {count:5}\n"
-        f"type: {kind}\n"
-    )
+    # VTK's reader stops at any further line, such as Neko's `type:`.
+    return f"filetemplate:         {template}\nfirsttimestep: {first:5}\nnumtimesteps: {count:5}\n"
 
 
 def write_index(folder: Path, base: str, first: int, count: int, comm: Communicator) -> None:
     """Write the index of `count` snapshots, the first with the counter `first`. Collective."""
-    text = index_text(f"{Path(base).name}%01d.f%05d", first, count, "binary")
+    text = index_text(f"{Path(base).name}%01d.f%05d", first, count)
     with OutputFile(folder / index_name(base, first), "Series index", comm) as file:
         file.write_once([(0, text.encode(errors="surrogateescape"))])
 

@@ -57,7 +57,7 @@ def write_vtkhdf(
             """`rows` has a row for each element of the share; `first` is one entry before all."""
             shape = total * rows.shape[1] + bool(first), *rows.shape[2:]
             offset = comm.broadcast(
-                outline and outline.reserve(f"VTKHDF/{name}", shape, rows.dtype)
+                outline.reserve(f"VTKHDF/{name}", shape, rows.dtype) if outline else 0
             )
             file.write_once([(offset, first)])
             file.write_table(offset + len(first), rows, total)

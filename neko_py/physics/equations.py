@@ -76,7 +76,7 @@ class Equations:
     def state_for_neko(self) -> dict[str, Callable[[], np.ndarray]]:
         """What gives each field of a `.chkp` file on the host."""
         backend = self.fluid.space.backend
-        fields = {"p": partial(backend.to_host, self.fluid.pressure)}
+        fields: dict[str, Any] = {"p": partial(backend.to_host, self.fluid.pressure)}
         for equation in (self.fluid, *self.scalars.values()):
             fields |= equation.state_for_neko()
         return fields

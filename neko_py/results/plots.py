@@ -66,9 +66,9 @@ def sections(snapshot: Mapping[str, Any]) -> Iterator[Plot]:
     size, own = upper - lower, np.ptp(coordinates, axis=(2, 3, 4)).min(axis=1)
     # A slab that is one element thick is cut across that, however thick it is.
     normal = 2 - int(np.where(own > 0.99 * size, 0, size)[::-1].argmin())
-    a, b = sorted(
-        (k for k in range(3) if k != normal), key=lambda k: -(size[k] > 2 * size[3 - normal - k])
-    )
+    a, b = (k for k in range(3) if k != normal)
+    if size[b] > 2 * size[a]:
+        a, b = b, a
     pixel = np.sqrt(size[a] * size[b] / PIXELS)
     counts = np.clip(size / pixel, 2, 2000).astype(int)
     centres = [lower[k] + size[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (a, b)]

@@ -24,9 +24,9 @@ def read_snapshot(paths: Sequence[Path], index: int, output: Mapping[str, Any]) 
     """The coordinates come from the latest file up to this one that has them."""
     names, path = output["fields"], paths[index]
     if output["format"] == "vtkhdf":
-        time, coordinates, fields = read_vtkhdf(path)
+        time, points, fields = read_vtkhdf(path)
         fields |= dict(zip("uvw", fields.pop("Velocity", ()), strict=False))
-        return {"time": time, **dict(zip("xyz", coordinates, strict=True)), **fields}
+        return {"time": time, **dict(zip("xyz", points, strict=True)), **fields}
     read = read_adios if output["format"] == "adios2" else _read_fld
     time, blocks = read(path)
     for earlier in reversed(paths[:index]):

@@ -11,7 +11,6 @@ def test_index_has_nekos_columns(tmp_path):
         "filetemplate:         field%01d.f%05d",
         "firsttimestep:     0",
         "numtimesteps:     4",
-        "type: binary",
     ]
 
 
