@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from neko_py.launch import SHARING_CORES
+
 PROJECT_ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -17,7 +19,7 @@ def run_on_ranks(count, *python_args, cwd=None, env=None, timeout=120):
     if launcher is None:
         pytest.skip("mpiexec is not installed")
     # Waiting ranks sleep, since tests may start more of them than there are free cores.
-    environment = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **os.environ, **(env or {})}
+    environment = {**SHARING_CORES, **os.environ, **(env or {})}
     search_path = [str(PROJECT_ROOT), environment.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, search_path))
     command = [launcher, "-n", str(count), sys.executable, *map(str, python_args)]
