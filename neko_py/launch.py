@@ -12,13 +12,13 @@ from typing import Any
 
 from neko_py.errors import NekoError
 
-#: The variables in which launchers state the number of ranks, and this process's own rank.
 #: A waiting rank of MPICH spins, and would keep the rank that it waits for off the core.
 SHARING_CORES = {
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
 }
+#: The variables in which launchers state the number of ranks, and this process's own rank.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
 

@@ -32,9 +32,10 @@ _UNKNOWN = r"([uvwp]|scalar\d+)"
 
 def newest_checkpoint(folder: OutputFolder, stem: str) -> Path | None:
     """The whole checkpoint of the latest step in the folder. Collective."""
-    comm, paths = folder.comm, []
+    comm, paths, others = folder.comm, [], []
     if comm.rank == 0 and folder.path.is_dir():
         paths = [p for name in (stem, JOB_LIMIT) for p in folder.numbered(name, SUFFIX).values()]
+        others = sorted(set(folder.path.glob(f"*{'[0-9]' * 5}{SUFFIX}")) - set(paths))
     steps, damaged = {}, []
     for path in comm.broadcast(sorted(paths)):
         try:
@@ -52,6 +53,14 @@ def newest_checkpoint(folder: OutputFolder, stem: str) -> Path | None:
     if damaged:
         outcome = f"Resuming from {found.name} instead." if found else "No whole one is left."
         log.warning(f"Passing over a damaged checkpoint: {', '.join(sorted(damaged))}. {outcome}")
+    unused = comm.broadcast([path.name for path in others if not folder.is_input(path)])
+    if unused and not found:
+        log.warning(
+            f"Not resuming from {unused[-1]}, since checkpoint_filename is {shown(stem)}. "
+            "To go on from it, name it with --restart."
+        )
+    if damaged or unused:
+        folder.keep_backups()
     return found
 
 

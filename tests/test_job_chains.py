@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from neko_py import InputError, NekoError, Simulation
+from neko_py import InputError, NekoError, Results, Simulation
 from neko_py.cli import main
 from tests.support.cases import names_in, read_table, tiny_case, write_case
 from tests.support.chain import assert_same_output, observed_case
@@ -153,6 +153,37 @@ def test_one_command_serves_the_whole_chain_and_overwrite_keeps_no_backup(capsys
     assert read_table("steps.csv")["step"] == [1, 2, 3, 4]
     assert main(["a.case", "--overwrite"]) == 0
     assert names_in(".", "*.h5") == ["fluid00000.h5"] and not names_in(".", "backup*")
+
+
+@pytest.mark.parametrize(
+    "change, name",
+    [
+        ({"simulation_components[6].fields": ["u"]}, "user_stats"),
+        ({"simulation_components[5].avg_direction": "x"}, "scalar_stats"),
+        ({"numerics.polynomial_order": 4}, "fluid_stats"),
+        ({"numerics.polynomial_order": 4}, "user_stats"),
+        ({"output_format": "vtkhdf"}, "user_stats"),
+    ],
+)
+def test_records_that_cannot_be_merged_are_kept_apart(change, name, caplog):
+    keys = {"time": {"end_time": 0.4, "timestep": 0.1}, "overwrite_output": True}
+    Simulation(observed_case("out", keys)).run()
+    Simulation(observed_case("out", keys | change | {"time.end_time": 0.5}), resume=True).run()
+    assert f"{name} begins a new series" in caplog.text
+    assert Results("out").statistics(name, combine=True)["duration"] == pytest.approx(0.1)
+    (earlier,) = Path("out/backup001").glob(f"{name}*_records.csv")
+    assert read_table(earlier)["duration"] == pytest.approx([0.2])
+
+
+def test_a_resume_says_what_it_does_not_continue(caplog):
+    keys = {"time": {"end_time": 0.2, "timestep": 0.1}, "overwrite_output": True}
+    Simulation(observed_case("out", keys)).run()
+    keys |= {"time.end_time": 0.3, "simulation_components[1].zone_id": 4}
+    Simulation(observed_case("out", keys), resume=True).run()
+    assert "force_torque has changed" in caplog.text and "kinetic_energy has" not in caplog.text
+    Simulation(observed_case("out", keys | {"checkpoint_filename": "other"}), resume=True).run()
+    assert "Not resuming from fluid00001.h5" in caplog.text
+    assert read_table("out/backup001/steps.csv")["step"] == [1, 2, 3]
 
 
 if __name__ == "__main__":

@@ -98,9 +98,8 @@ def test_a_finished_run_can_be_extended():
     assert contents_of("legs") == first_leg
     assert_same_state(finished(demanding_case("legs"), restart=last), unbroken)
     both_legs = contents_of("legs")
-    assert all(
-        both_legs[name].startswith(first_leg[name]) for name in first_leg if "0.n" not in name
-    )
+    growing = first_leg.keys() - {"field0.nek5000", "neko_py_run.json"}
+    assert all(both_legs[name].startswith(first_leg[name]) for name in growing)
     for table in ("steps.csv", "kinetic_energy.csv", "force_torque.csv"):
         assert output_of("legs")[table] == output_of("unbroken")[table]
 
@@ -145,10 +144,6 @@ def test_a_damaged_checkpoint_or_another_mesh_is_refused_before_anything_moves()
         finished(demanding_case("out"), restart="short.h5")
     with pytest.raises(InputError, match="mesh"):
         finished(demanding_case("out", {"mesh.upper": [8, 1, 3]}), restart="out/fluid00000.h5")
-    with pytest.raises(InputError, match="order is 3, but the case has 4"):
-        finished(
-            demanding_case("out", {"numerics.polynomial_order": 4}), restart="out/fluid00000.h5"
-        )
     assert contents_of("out") == before
 
 

@@ -72,6 +72,10 @@ class OutputFolder:
     def protect(self, file: Path) -> None:
         self._inputs.add(file.resolve())
 
+    def keep_backups(self) -> None:
+        """Delete nothing, even under `overwrite`: the files may be this run's own past."""
+        self._overwrite = False
+
     def is_input(self, file: Path) -> bool:
         return file.resolve() in self._inputs
 
@@ -106,8 +110,7 @@ class OutputFolder:
                 raise InputError(f"{file}: the run would both read and write this file")
             return file.write_bytes(header)
         if kept < file.stat().st_size:
-            if not self._overwrite:
-                shutil.copy2(file, self.backup())
+            shutil.copy2(file, self.backup())
             os.truncate(file, kept)
         return kept
 

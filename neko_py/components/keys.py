@@ -89,7 +89,7 @@ class OutputKeys(Settings):
     output_layout: Literal[1, 2, 3] = 1
     """In `adios2`, each field is a flat array, or one of four axes, or all are one of five."""
     overwrite_output: bool = False
-    """Delete an earlier run's files that are in the way, instead of moving them to a backup."""
+    """Delete another run's files that are in the way, instead of moving them to a backup."""
     output_precision: Precision = "single"
     """The precision of the fluid's field files."""
     nsamples: NonNegativeInteger | None = None

@@ -67,11 +67,10 @@ class ProfileTable:
         log.info(f"Wrote means to {self._file.path.name} at t = {clock.t:.9g}")
 
     def state(self) -> dict[str, Any]:
-        return {"length": self._file.length, "layout": [*self._columns, len(self.levels)]}
+        return {"length": self._file.length}
 
     def open(self, state: Mapping[str, Any] | None, same_run: bool) -> None:
-        fits = same_run and state and state.get("layout") == self.state()["layout"]
-        self._file.open(state["length"] if state and fits else None)
+        self._file.open(state["length"] if state and same_run else None)
 
     def summary(self) -> dict[str, Any]:
         return {"file": self._file.path.name, "columns": self._columns, "levels": len(self.levels)}

@@ -64,7 +64,8 @@ class Outputs:
             part.restore(self._state_of(part), checkpoint.fields, DERIVED)
 
     def _state_of(self, part: ScheduledComponent) -> Mapping[str, Any]:
-        return self._restored.get("components", {}).get(part.name, {})
+        state = self._restored.get("components", {}).get(part.name, {})
+        return state and state | {"interpolated": self._restored.get("interpolated", False)}
 
     def open(self) -> None:
         """Make the folder and move aside what is in the way. A fresh run writes step 0."""
@@ -73,6 +74,8 @@ class Outputs:
         # The folder may have been used for another run since the checkpoint was written.
         last_step = restored.get("last_step")
         same_run = last_step is not None and not self.steps.table.contradicts(last_step)
+        if same_run:
+            self.folder.keep_backups()
         # The checkpoints go first, so that a kill leaves none that counts files which are gone.
         self.checkpoints.open(restored.get("counters", {}), same_run)
         for table in [self.steps.table, *(c.table for c in self.components if c.table)]:
@@ -133,7 +136,7 @@ class Outputs:
         if stem := self.checkpoints.due(last, in_doubt):
             values = {
                 "series": {series.stem: series.state() for series, _ in self._series},
-                "components": {part.name: part.component.state() for part in self.components},
+                "components": {part.name: part.state() for part in self.components},
                 "last_step": self.steps.signature,
             }
             stored = {name: f for part in self.components for name, f in part.stored().items()}

@@ -7,7 +7,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from neko_py.components.component import RunView
+from neko_py.components.component import ComponentSettings, RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.lineup import Entry
 from neko_py.components.schedule import Schedule
@@ -35,9 +35,13 @@ class ScheduledComponent:
         self.joins_fluid = entry.joins_fluid
         self.table: Table | None = None
         self.series: FieldSeries | None = None
+        #: The keys that decide what the rows of its table mean.
+        self._measures = ""
         if entry.table and self.output != Schedule():
             columns = "step", "time", *settings.table_columns()
             self.table = Table(run.folder, f"{entry.table}.csv", columns)
+            own_keys = type(settings).model_fields.keys() - ComponentSettings.model_fields.keys()
+            self._measures = repr({key: getattr(settings, key) for key in sorted(own_keys)})
         if entry.series:
             self.series = run.series(entry.series, self.shown, settings)
         self._row_is_due = self._log_is_due = False
@@ -72,6 +76,9 @@ class ScheduledComponent:
         if due or at_end:
             self.component.write(at_end=not due)
 
+    def state(self) -> dict[str, Any]:
+        return self.component.state() | ({"measures": self._measures} if self.table else {})
+
     def stored(self) -> dict[str, Any]:
         """The arrays that a checkpoint keeps of it."""
         memory = self.component.memory()
@@ -81,6 +88,8 @@ class ScheduledComponent:
         """Take up its state, and its fields as they were last computed."""
         self.refresh()
         self.component.restore(state)
+        if self.table and state.get("measures", self._measures) != self._measures:
+            log.warning(f"{self.name} has changed, so its new rows differ in kind from the old.")
         for name, field in self.stored().items():
             if prefix + name in fields and name not in self.component.constant:
                 field[...] = self._run.space.backend.to_device(fields[prefix + name])

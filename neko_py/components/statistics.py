@@ -227,9 +227,18 @@ class Statistics(Component):
     def _signature(self) -> str:
         return repr((list(self._settings.fields_read()), self._quantities))
 
+    def _layout(self) -> str:
+        """Records with the same layout can be merged."""
+        settings, files = self._settings, self._writer.summary()
+        return repr((self._signature(), settings.avg_direction, settings.pipe_points, files))
+
     def state(self) -> dict[str, Any]:
-        record = [self._begun, self._latest, self._samples]
-        return {"record": record, "of": self._signature(), "files": self._writer.state()}
+        return {
+            "record": [self._begun, self._latest, self._samples],
+            "of": self._signature(),
+            "layout": self._layout(),
+            "files": self._writer.state(),
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         if not state:
@@ -244,9 +253,13 @@ class Statistics(Component):
             )
 
     def open(self, state: Mapping[str, Any], same_run: bool) -> None:
-        files = state.get("files")
-        fits = files and files.keys() == self._writer.state().keys()
-        self._writer.open(files if fits else None, same_run and bool(fits))
+        fits = state.get("layout") == self._layout() and not state["interpolated"]
+        if state and same_run and not fits:
+            log.warning(
+                f"{self._run.name} begins a new series, since its quantities, direction, format or "
+                "mesh have changed. The earlier records go to a backup."
+            )
+        self._writer.open(state["files"] if fits else None, same_run and fits)
         self._records.open(self._run.clock.tstep if same_run and fits else None)
 
     def summary(self) -> dict[str, Any]:

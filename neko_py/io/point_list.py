@@ -13,6 +13,8 @@ from neko_py.case.fortran_numbers import spelled_number
 from neko_py.io.reading import InputFile
 
 MOST_BYTES = 2**28
+#: A spreadsheet's error values, such as #N/A and #DIV/0!, begin no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 
 
 def read_points(path: Path) -> np.ndarray:
@@ -21,13 +23,16 @@ def read_points(path: Path) -> np.ndarray:
     if file.size > MOST_BYTES:
         raise file.error("it is larger than 256 MiB; use fewer points")
     points: list[list[float]] = []
+    columns = ["x", "y", "z"]
     data = file.start(file.size)
     for number, line in enumerate(
         data.decode(json.detect_encoding(data), "replace").splitlines(), 1
     ):
-        cells = _cells(line.partition("#")[0])
+        cells = _cells(_COMMENT.sub("", line))
         values = [_number(cell) for cell in cells]
         if not cells or (not points and all(value is None for value in values)):
+            names = [re.split(r"\W", cell)[0].lower() for cell in cells]
+            columns = names if sorted(names) == ["x", "y", "z"] else columns
             continue
         point = [value for value in values if value is not None and math.isfinite(value)]
         if len(cells) != 3 or len(point) != 3:
@@ -35,7 +40,7 @@ def read_points(path: Path) -> np.ndarray:
         points.append(point)
     if not points:
         raise file.error("it holds no point; give x, y, z in each line")
-    return np.array(points)
+    return np.array(points)[:, np.argsort(columns)]
 
 
 def _cells(line: str) -> list[str]:

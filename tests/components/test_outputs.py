@@ -51,7 +51,8 @@ def test_names_and_precisions(precision, dtype):
     changes = {"fluid.output_filename": "flow", "fluid.output_mesh_in_all_files": True}
     keys = {"output_directory": "a/b", "checkpoint_filename": "state", **every(4, "fluid.output")}
     simulation = run(tiny_case(changes | keys, output_precision=precision))
-    expected = ["flow0.f00000", "flow0.f00001", "flow0.nek5000", "state00000.h5", "steps.csv"]
+    expected = ["flow0.f00000", "flow0.f00001", "flow0.nek5000", "neko_py_run.json"]
+    expected += ["state00000.h5", "steps.csv"]
     assert names_in("a/b") == expected
     blocks = snapshots(simulation, "a/b/flow0.f00001")[0].blocks
     assert np.array_equal(blocks["U"], simulation.fluid.velocity.astype(dtype))
@@ -98,7 +99,7 @@ def test_a_fresh_run_moves_earlier_output_to_numbered_backups(caplog):
         run(tiny_case(output_directory="out"))
     run(tiny_case(output_directory="out"))
     assert contents_of("out/backup001") == earlier and "backup001" in caplog.text
-    latest = ["field0.f00000", "field0.nek5000", "fluid00000.h5", "steps.csv"]
+    latest = ["field0.f00000", "field0.nek5000", "fluid00000.h5", "neko_py_run.json", "steps.csv"]
     assert names_in("out") == sorted([*latest, "backup001", "backup002", "notes.txt"])
 
 

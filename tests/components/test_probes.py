@@ -109,8 +109,20 @@ def test_points_as_people_save_them(content):
     assert read_points(Path("a.csv")).tolist() == [[0.5, 1.25, -2], [0.1, 0, 3]]
 
 
+def test_a_header_may_put_the_axes_in_another_order():
+    Path("a.csv").write_text("Z (m),x,y\n3,1,2\n")
+    assert read_points(Path("a.csv")).tolist() == [[1, 2, 3]]
+
+
 @pytest.mark.parametrize(
-    "content", ["1,2,3\n4,5\n", "1,2,3\n0,5,1,2\n", "1,2,3\nnan,0,0", "1,2,3\nx,y,z"]
+    "content",
+    [
+        "1,2,3\n4,5\n",
+        "1,2,3\n0,5,1,2\n",
+        "1,2,3\nnan,0,0",
+        "1,2,3\nx,y,z",
+        "x,y,z\n#N/A,1,2\n1,2,3",
+    ],
 )
 def test_a_bad_line_is_named(content):
     Path("a.csv").write_text(content)
