@@ -51,7 +51,7 @@ def output_of(folder):
     """All that does not depend on the wall clock or on how the case was written."""
     files = {path.name: path.read_bytes() for path in Path(folder).glob("*.*")}
     files["steps.csv"] = read_table(f"{folder}/steps.csv") | {"wall_seconds": None}
-    return {name: None if name.endswith(".h5") else content for name, content in files.items()}
+    return {name: None if name.endswith((".h5", ".json")) else data for name, data in files.items()}
 
 
 def assert_same_state(first, second):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from neko_py.case.explanations import explanation
 from neko_py.case.expressions import ExpressionError
 from neko_py.case.settings import SettingError, Settings, fingerprint
 from neko_py.case.tree import ABSENT, KeyPath, Section, locate
@@ -144,8 +145,8 @@ def _misspellings(node: Any, models: Models, wanted: str | None = None) -> str:
 
 def _meaning(node: Any, key: str, models: Models) -> str:
     model = _model_of(node, models)
-    field = model.model_fields.get(key) if model else None
-    if field is None or not field.description:
+    text = explanation(model, key) if model else ""
+    if not text:
         return "."
-    summary = " ".join(field.description.split("\n\n")[0].split())
+    summary = " ".join(text.split("\n\n")[0].split())
     return f" ({summary.rstrip('.')})."

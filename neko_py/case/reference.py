@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from neko_py.case.case import Constant
+from neko_py.case.explanations import explanation
 from neko_py.case.expressions import Expression
 from neko_py.case.settings import Registry, Settings
 
@@ -87,10 +88,11 @@ class _Page:
             # An alias such as "lambda" hides a field name that only Python needs.
             spellings = [key for key in spellings if key == spellings[0] or not key.endswith("_")]
             key_path = f"{path}.{spellings[0]}".removeprefix("case.")
-            if not field.description:
+            text = explanation(cls, name)
+            if not text:
                 self.undescribed.append(key_path)
             value = self.value(field.annotation, field.metadata, key_path)
-            rows.append((_listed(spellings), value, _default(field), field.description or ""))
+            rows.append((_listed(spellings), value, _default(field), text))
         if cls is self.root:
             value = self.value(list[Constant], [], "constants")
             rows.append(("`constants`", value, "`[]`", "Named numbers for other keys to use."))

@@ -62,7 +62,6 @@ class Settings(BaseModel):
         extra="allow",
         allow_inf_nan=False,
         populate_by_name=True,
-        use_attribute_docstrings=True,
         defer_build=True,
         protected_namespaces=(),
     )

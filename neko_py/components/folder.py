@@ -106,7 +106,8 @@ class OutputFolder:
     def continue_file(self, file: Path, header: bytes, kept: int) -> int:
         """Cut a file back to `kept` bytes, or with none begin it anew; return its length."""
         if not kept:
-            if not self.set_aside(file):
+            is_empty = file.is_file() and not file.stat().st_size
+            if not (is_empty or self.set_aside(file)):
                 raise InputError(f"{file}: the run would both read and write this file")
             return file.write_bytes(header)
         if kept < file.stat().st_size:

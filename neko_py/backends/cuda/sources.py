@@ -68,7 +68,8 @@ def specialise(name: str, constants: dict[str, Any], arguments: Sequence[Any]) -
     )
     lanes, slots = _block_shape(name, constants)
     numbers = {**constants, "threads": lanes * slots, "slots": slots, "most_rows": MOST_ROWS}
-    numbers["resident_blocks"] = _resident_blocks(name, constants, lanes * slots)
+    given = {p.name for p, value in zip(parameters, arguments, strict=True) if value is not None}
+    numbers["resident_blocks"] = _resident_blocks(name, constants, given, lanes * slots)
     program = numbers.pop("program", None)
     lines = [f"#define {key.upper()} ({int(value)})" for key, value in numbers.items()]
     if program:
@@ -111,7 +112,7 @@ def _statements(program: str) -> Iterator[str]:
         yield f"const double v{line} = {value};"
 
 
-def _resident_blocks(name: str, constants: dict[str, Any], threads: int) -> int:
+def _resident_blocks(name: str, constants: dict[str, Any], given: set[str], threads: int) -> int:
     """How many blocks must fit in a multiprocessor's 65,536 registers.
 
     Left to itself the compiler spills a little to fit more, or takes every register it can.
@@ -120,7 +121,9 @@ def _resident_blocks(name: str, constants: dict[str, Any], threads: int) -> int:
     if "n" in constants:
         registers = 128 if constants.get("bits") == 32 or constants["n"] < 7 else 168
     # The registers lie in four banks, each serving whole warps.
-    return max(4 * (16384 // (32 * registers)) // -(-threads // 32), 1)
+    blocks = 4 * (16384 // (32 * registers)) // -(-threads // 32)
+    is_tight = constants["n"] == 7 if name == "stress" else "h1_field" in given
+    return max(blocks - is_tight, 1)
 
 
 def _block_shape(name: str, constants: dict[str, Any]) -> tuple[int, int]:
