@@ -45,8 +45,11 @@ def curves(
         axes.set(xlabel=across, yscale="log" if log else "linear")
         if log:
             axes.yaxis.set(major_formatter="{x:g}", minor_formatter="")
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)} if len(lines) > 4 else {}
-        axes.legend(lines, shown, fontsize=8, ncols=2 if place else 1, **place)
+        if len(lines) > 4:
+            below = (0.5, -0.2)
+            axes.legend(lines, shown, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=below)
+        else:
+            axes.legend(lines, shown, fontsize=8)
         rest = f" (the first {MOST_CURVES} of {len(ys):,})" * (len(ys) > MOST_CURVES)
         return _finished(figure, title + rest)
 
