@@ -15,7 +15,7 @@ from neko_py.case import Case
 from neko_py.case.tree import split_path
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
-from neko_py.io.nmsh import read_nmsh
+from neko_py.io.mesh_files import read_mesh
 from neko_py.mesh.point_zones import flag_points, zones_by_name
 from neko_py.parallel import Communicator
 from neko_py.physics.clock import Clock
@@ -86,7 +86,7 @@ class Preparation:
         """Read or generate the mesh, let `mesh_setup` move it, and check it for the components."""
         settings = self.settings
         if settings.mesh_file:
-            mesh = read_nmsh(settings.mesh_file, self.comm, balance=settings.load_balancing)
+            mesh = read_mesh(settings.mesh_file, self.comm, balance=settings.load_balancing)
         else:
             assert settings.mesh is not None
             mesh = settings.mesh.build(self.comm, balance=settings.load_balancing)
@@ -122,7 +122,7 @@ class Preparation:
             log.info("There is no checkpoint to resume from, so the run starts afresh.")
             return None
         if settings.restart_mesh_file:
-            mesh = read_nmsh(settings.restart_mesh_file, self.comm)
+            mesh = read_mesh(settings.restart_mesh_file, self.comm)
             self.hooks.call("mesh_setup", mesh, self.hooks.time())
         return Restart(path, mesh, settings)
 

@@ -55,7 +55,7 @@ class _Reader:
             self._refuse(np.diff(named) == 0, cause, named // 12 + 1)
         elements = Elements(self.element_ids, vertex_ids, corners, zones, partners, edges)
         if self.dimension == 2:
-            _extrude(elements, vertex_count=self.comm.max(int(vertex_ids.max(initial=0))) + 1)
+            elements.make_prisms(self.comm.max(int(vertex_ids.max(initial=0))) + 1)
         return elements
 
     def _header(self) -> tuple[int, int]:
@@ -183,14 +183,3 @@ class _Reader:
                 f"facet {facet % 6 + 1} of element {self.share.start + facet // 6 + 1} has two "
                 f"different {kinds}. Give it one, and convert the mesh again"
             )
-
-
-def _extrude(elements: Elements, vertex_count: int) -> None:
-    """Lift the top of flat elements, a copy of their bottom, to z = 1."""
-    elements.vertex_ids[:, 4:] += vertex_count
-    elements.corners[:, :4, 2], elements.corners[:, 4:, 2] = 0.0, 1.0
-    elements.partners[:, 4:] = 6 * elements.element_ids[:, None] + [5, 4]
-    top = elements.curves.copy()
-    top["edge"] += 4
-    top["data"][top["kind"] == MIDSIDE, 2] = 1.0
-    elements.curves = np.concatenate([elements.curves, top])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +18,19 @@ LARGEST_COORDINATE = 1e90
 #: One curved edge of the element with global number `element`. `data` holds the position of a
 #: midside node, or first the radius of an arc, positive if it bulges out of the element.
 CURVED_EDGE = np.dtype([("element", "i8"), ("edge", "i4"), ("kind", "i4"), ("data", "f8", 3)])
+
+
+@dataclass(frozen=True)
+class MeshFacts:
+    """What holds for a whole mesh, and is the same on all ranks."""
+
+    #: A 2-D mesh is held as one periodic layer of prisms from z = 0 to 1; see `make_prisms`.
+    dimension: int = 3
+    #: The labels in `Elements.zones` and `Elements.regions` that have names.
+    zone_names: Mapping[str, int] = field(default_factory=dict)
+    region_names: Mapping[str, int] = field(default_factory=dict)
+    #: Periodic partners that are no translated copies are turned about this direction.
+    turning_axis: tuple[float, float, float] = (0.0, 0.0, 1.0)
 
 
 @dataclass(eq=False)
@@ -35,6 +49,13 @@ class Elements:
     partners: np.ndarray
     #: Records of type `CURVED_EDGE`, in any order.
     curves: np.ndarray = field(default_factory=lambda: np.zeros(0, CURVED_EDGE))
+    #: (E,) int32: the label of the volume region, or 0. Empty stands for all 0.
+    regions: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int32))
+    facts: MeshFacts = field(default_factory=MeshFacts)
+
+    def __post_init__(self) -> None:
+        if not len(self.regions):
+            self.regions = np.zeros(self.count, np.int32)
 
     @staticmethod
     def blank(element_ids: np.ndarray) -> Elements:
@@ -51,6 +72,22 @@ class Elements:
     @property
     def count(self) -> int:
         return len(self.element_ids)
+
+    @property
+    def dimension(self) -> int:
+        return self.facts.dimension
+
+    def make_prisms(self, vertex_count: int) -> None:
+        """Turn quadrilaterals, given as the bottoms of the elements, into a 2-D mesh."""
+        self.facts = replace(self.facts, dimension=2)
+        self.vertex_ids[:, 4:] = self.vertex_ids[:, :4] + vertex_count
+        self.corners[:, 4:] = self.corners[:, :4]
+        self.corners[:, :4, 2], self.corners[:, 4:, 2] = 0.0, 1.0
+        self.partners[:, 4:] = 6 * self.element_ids[:, None] + [5, 4]
+        top = self.curves.copy()
+        top["edge"] += 4
+        top["data"][top["kind"] == MIDSIDE, 2] = 1.0
+        self.curves = np.concatenate([self.curves, top])
 
     def local_index(self, element_ids: np.ndarray) -> np.ndarray:
         """The rows that hold the given global elements, which must be on this rank."""
@@ -78,4 +115,6 @@ class Elements:
             zones=route.send(self.zones)[order],
             partners=route.send(self.partners)[order],
             curves=curve_route.send(self.curves),
+            regions=route.send(self.regions)[order],
+            facts=self.facts,
         )
