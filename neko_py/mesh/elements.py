@@ -10,14 +10,30 @@ import numpy as np
 from neko_py.mesh.reference import FACET_NAMES, FACET_VERTICES, format_position
 from neko_py.parallel import Communicator, Route
 
-ARC, MIDSIDE = 3, 4
+#: The kinds of curve record. Neko knows the first two, by these numbers.
+ARC, MIDSIDE, GREAT_ARC, SPHERE, BULGE = 3, 4, 5, 6, 7
+
+#: A curve record's `edge` is an edge below 12, `FIRST_FACET + facet`, or `INTERIOR`.
+FIRST_FACET, INTERIOR = 12, 18
 
 #: Beyond this a coordinate is damage, not geometry: volumes would overflow.
 LARGEST_COORDINATE = 1e90
 
-#: One curved edge of the element with global number `element`. `data` holds the position of a
-#: midside node, or first the radius of an arc, positive if it bulges out of the element.
+#: One curved part of the element with global number `element`. By kind, `data` holds:
+#: ARC (an edge): first the radius, positive if it bulges out of the element.
+#: MIDSIDE (an edge): the position of the midside node.
+#: GREAT_ARC (an edge) and SPHERE (a facet, whose edges are great arcs): the sphere's centre.
+#: BULGE (a facet or the interior): how far its centre lies from where its boundary puts it.
 CURVED_EDGE = np.dtype([("element", "i8"), ("edge", "i4"), ("kind", "i4"), ("data", "f8", 3)])
+
+
+def curve_records(
+    elements: np.ndarray, edges: np.ndarray | int, kinds: np.ndarray | int, data: np.ndarray
+) -> np.ndarray:
+    records = np.empty(len(elements), CURVED_EDGE)
+    records["element"], records["edge"] = elements, edges
+    records["kind"], records["data"] = kinds, data
+    return records
 
 
 @dataclass(frozen=True)
@@ -52,10 +68,14 @@ class Elements:
     #: (E,) int32: the label of the volume region, or 0. Empty stands for all 0.
     regions: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int32))
     facts: MeshFacts = field(default_factory=MeshFacts)
+    #: (E,) int64: what the file calls each element, or 0 if it goes by position. Empty is all 0.
+    file_numbers: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def __post_init__(self) -> None:
         if not len(self.regions):
             self.regions = np.zeros(self.count, np.int32)
+        if len(self.file_numbers) != self.count:
+            self.file_numbers = np.zeros(self.count, np.int64)
 
     @staticmethod
     def blank(element_ids: np.ndarray) -> Elements:
@@ -85,7 +105,7 @@ class Elements:
         self.corners[:, :4, 2], self.corners[:, 4:, 2] = 0.0, 1.0
         self.partners[:, 4:] = 6 * self.element_ids[:, None] + [5, 4]
         top = self.curves.copy()
-        top["edge"] += 4
+        top["edge"] += np.where(top["edge"] < FIRST_FACET, 4, 1)
         top["data"][top["kind"] == MIDSIDE, 2] = 1.0
         self.curves = np.concatenate([self.curves, top])
 
@@ -95,7 +115,8 @@ class Elements:
 
     def describe(self, element: int, facet: int | None = None) -> str:
         """Name a local element, or one of its facets, by its number in the file and position."""
-        name, corners = f"element {self.element_ids[element] + 1}", self.corners[element]
+        number = self.file_numbers[element] or self.element_ids[element] + 1
+        name, corners = f"element {number}", self.corners[element]
         if facet is not None:
             name = f"facet {facet + 1} ({FACET_NAMES[facet]}) of {name}"
             corners = corners[FACET_VERTICES[facet]]
@@ -117,4 +138,19 @@ class Elements:
             curves=curve_route.send(self.curves),
             regions=route.send(self.regions)[order],
             facts=self.facts,
+            file_numbers=route.send(self.file_numbers)[order],
+        )
+
+    def subset(self, rows: np.ndarray) -> Elements:
+        """A copy of the local elements in the ascending `rows`, under their global numbers."""
+        return Elements(
+            element_ids=self.element_ids[rows],
+            vertex_ids=self.vertex_ids[rows],
+            corners=self.corners[rows],
+            zones=self.zones[rows],
+            partners=self.partners[rows],
+            curves=self.curves[np.isin(self.curves["element"], self.element_ids[rows])],
+            regions=self.regions[rows],
+            facts=self.facts,
+            file_numbers=self.file_numbers[rows],
         )

@@ -70,3 +70,40 @@ def _number_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ids = np.empty(len(keys), np.int64)
     ids[order] = np.repeat(np.cumsum(is_first)[firsts] - 1, np.diff(starts, append=len(keys)))
     return ids, np.flatnonzero(is_first)
+
+
+class EqualRows:
+    """The groups of equal rows in the ranks' (N, k) integer arrays. Every method is collective.
+
+    Each takes one entry for each local row, and gives each row the result of its group.
+    """
+
+    def __init__(self, comm: Communicator, keys: np.ndarray) -> None:
+        self._route = Route(comm, owner_ranks(comm, keys))
+        self._order, self._starts = group_rows(self._route.send(keys))
+        lengths = np.diff(self._starts, append=len(self._order))
+        self._group = np.empty(len(self._order), np.int64)
+        self._group[self._order] = np.repeat(np.arange(len(lengths)), lengths)
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        results = operation.reduceat(self._route.send(values)[self._order], self._starts)
+        return self._route.reply(results[self._group])
+
+    def first(self, precedence: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The value of the row with the lowest precedence; of any one of them, in a tie."""
+        precedence = self._route.send(precedence)
+        lowest = np.minimum.reduceat(precedence[self._order], self._starts)
+        winners = np.flatnonzero(precedence == lowest[self._group])
+        chosen = np.empty(len(lowest), np.int64)
+        chosen[self._group[winners]] = winners
+        return self._route.reply(self._route.send(values)[chosen[self._group]])
+
+
+def compact_ids(comm: Communicator, ids: np.ndarray) -> tuple[np.ndarray, int]:
+    """Close the gaps between the ranks' ids, keeping their order; also count the distinct ones."""
+    distinct, inverse = np.unique(ids.ravel(), return_inverse=True)
+    span = comm.max(int(distinct.max(initial=0))) // comm.size + 1
+    route = Route(comm, distinct // span)
+    owned, places = np.unique(route.send(distinct), return_inverse=True)
+    compact = route.reply(places + comm.offset(len(owned)))
+    return compact[inverse].reshape(ids.shape), comm.sum(len(owned))

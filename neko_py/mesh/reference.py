@@ -18,6 +18,14 @@ EDGE_VERTICES = np.array(
     [[0, 1], [1, 3], [3, 2], [2, 0], [4, 5], [5, 7], [7, 6], [6, 4], [0, 4], [1, 5], [3, 7], [2, 6]]
 )
 
+#: The four edges of each facet.
+FACET_EDGES = np.array(
+    [np.flatnonzero(np.isin(EDGE_VERTICES, facet).all(axis=1)) for facet in FACET_VERTICES]
+)
+
+#: 1 where a facet's two tangential directions and its outward normal are right-handed, else -1.
+FACET_HANDEDNESS = np.array([-1, 1, 1, -1, -1, 1])
+
 #: The (r, s, t) of each vertex.
 VERTEX_OFFSETS = (np.arange(8)[:, None] >> np.arange(3)) & 1
 

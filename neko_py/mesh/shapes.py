@@ -2,6 +2,9 @@
 
 Along an edge from A to B, xi runs from -1 to 1 and d is the displacement from the chord.
 W is the product of the two linear factors across the edge that equals 1 on it.
+A curved facet then adds its displacement from the surface that its edges span, fading linearly
+towards the opposite facet, and the interior adds its own. With midside nodes and bulges this
+is the triquadratic through 27 nodes. A facet's shape depends on its own records alone.
 """
 
 from __future__ import annotations
@@ -11,8 +14,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from neko_py.errors import InputError
-from neko_py.mesh.elements import ARC, MIDSIDE, Elements
-from neko_py.mesh.reference import EDGE_VERTICES, VERTEX_OFFSETS
+from neko_py.mesh.elements import (
+    ARC,
+    BULGE,
+    FIRST_FACET,
+    GREAT_ARC,
+    INTERIOR,
+    MIDSIDE,
+    SPHERE,
+    Elements,
+)
+from neko_py.mesh.reference import EDGE_VERTICES, FACET_VERTICES, VERTEX_OFFSETS
 
 POINTS_PER_CHUNK = 1 << 16
 
@@ -34,9 +46,12 @@ def element_coordinates(elements: Elements, points: np.ndarray) -> np.ndarray:
         coordinates[:, chunk] = block
     curves = elements.curves
     if n == 2:
-        curves = curves[curves["kind"] != MIDSIDE]
+        curves = curves[~np.isin(curves["kind"], (MIDSIDE, BULGE))]
     for edge in np.unique(curves["edge"]):
-        _bend_edge(coordinates, elements, curves[curves["edge"] == edge], points)
+        bend = (
+            _bend_edge if edge < FIRST_FACET else _bend_facet if edge < INTERIOR else _bend_inside
+        )
+        bend(coordinates, elements, curves[curves["edge"] == edge], points)
     return coordinates
 
 
@@ -81,13 +96,96 @@ def _bend_edge(
     factors[along] = np.ones_like(points)
     weight = np.einsum("r,s,t->tsr", *factors)
     shape = [len(points) if direction == along else 1 for direction in (2, 1, 0)]
-    for kind, displacement in ((ARC, _arc_displacement), (MIDSIDE, _midside_displacement)):
+    for kind, displacement in EDGE_DISPLACEMENTS.items():
         of_kind = curves[curves["kind"] == kind]
         for chunk in chunks(len(of_kind), len(points)):
             part = of_kind[chunk]
             d = displacement(*_end_points(elements, part), part["data"], xi)
             rows = elements.local_index(part["element"])
             coordinates[:, rows] += d.reshape(3, -1, *shape) * weight
+
+
+def _bend_facet(
+    coordinates: np.ndarray, elements: Elements, curves: np.ndarray, points: np.ndarray
+) -> None:
+    """Add the displacements of curves that all lie on the same facet of their elements."""
+    facet = curves["edge"][0] - FIRST_FACET
+    across, upper = divmod(facet, 2)
+    fading = ((1 + points if upper else 1 - points) / 2).reshape(-1, *[1] * across)
+    for kind, displacement in ((BULGE, _bulge_displacement), (SPHERE, _sphere_displacement)):
+        of_kind = curves[curves["kind"] == kind]
+        for chunk in chunks(len(of_kind), len(points)):
+            rows = elements.local_index(of_kind["element"][chunk])
+            corners = elements.corners[rows[:, None], FACET_VERTICES[facet]]
+            d = displacement(corners, of_kind["data"][chunk], points)
+            coordinates[:, rows] += np.expand_dims(d, 4 - across) * fading
+
+
+def _bend_inside(
+    coordinates: np.ndarray, elements: Elements, curves: np.ndarray, points: np.ndarray
+) -> None:
+    bubble = np.einsum("r,s,t->tsr", *[1 - points**2] * 3)
+    for chunk in chunks(len(curves), len(points)):
+        rows = elements.local_index(curves["element"][chunk])
+        coordinates[:, rows] += np.multiply.outer(curves["data"][chunk].T, bubble)
+
+
+def _bulge_displacement(corners: np.ndarray, bulge: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """d[component, facet, b, a] = (1 - a^2) (1 - b^2) D."""
+    return np.multiply.outer(bulge.T, np.outer(1 - points**2, 1 - points**2))
+
+
+def _sphere_displacement(corners: np.ndarray, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """d[component, facet, b, a] from the surface that four great arcs span to their sphere.
+
+    As in Nek5000, the point (a, b) lies where two great circles cross: one through the points
+    a of two opposite edges, and one through the points b of the other two.
+    """
+    spokes = corners - centre[:, None]
+    low_b, high_b = (_great_arc(spokes[:, k], spokes[:, k + 1], points)[:, None] for k in (0, 2))
+    low_a, high_a = (_great_arc(spokes[:, k], spokes[:, k + 2], points)[:, :, None] for k in (0, 1))
+    a, b = (1 + points[:, None]) / 2, (1 + points[:, None, None]) / 2
+
+    def spanned(edges: list[np.ndarray], vertices: np.ndarray) -> np.ndarray:
+        v0, v1, v2, v3 = np.moveaxis(vertices, 1, 0)[:, :, None, None]
+        bilinear = (1 - b) * ((1 - a) * v0 + a * v1) + b * ((1 - a) * v2 + a * v3)
+        return (1 - b) * edges[0] + b * edges[1] + (1 - a) * edges[2] + a * edges[3] - bilinear
+
+    edges = [low_b, high_b, low_a, high_a]
+    surface = spanned(edges, spokes)
+    # Vertices that miss the sphere by a little still give a facet that holds its edges.
+    radius = spanned([_norm(edge) for edge in edges], _norm(spokes))
+    crossing = np.cross(_unit(np.cross(low_b, high_b)), _unit(np.cross(low_a, high_a)))
+    crossing *= np.sign((crossing * surface).sum(axis=-1, keepdims=True))
+    return np.moveaxis(radius * _unit(crossing) - surface, -1, 0)
+
+
+def _great_arc(start: np.ndarray, end: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    """[arc, xi, component]: positions at angles in proportion to xi, about the origin."""
+    start, end, part = start[:, None], end[:, None], (1 + xi[:, None]) / 2
+    first, last = _unit(start), _unit(end)
+    half_turns = 2 * np.arctan2(_norm(last - first), _norm(last + first)) / np.pi
+    # sinc keeps the weights sin(part angle) / angle finite for the shortest arcs.
+    direction = (1 - part) * np.sinc((1 - part) * half_turns) * first
+    direction += part * np.sinc(part * half_turns) * last
+    return ((1 - part) * _norm(start) + part * _norm(end)) * _unit(direction)
+
+
+def _norm(vectors: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(_norm(vectors), np.finfo(float).tiny)
+
+
+def _great_arc_displacement(
+    start: np.ndarray, end: np.ndarray, centre: np.ndarray, xi: np.ndarray
+) -> np.ndarray:
+    start, end, part = start - centre, end - centre, (1 + xi[:, None]) / 2
+    chord = (1 - part) * start[:, None] + part * end[:, None]
+    # The ends stay exactly where they are.
+    return np.moveaxis(_great_arc(start, end, xi) - chord, -1, 0) * (np.abs(xi) != 1)
 
 
 def _midside_displacement(
@@ -108,3 +206,11 @@ def _arc_displacement(
     # The product form of the difference of cosines stays accurate for nearly straight arcs.
     across = 2 * radius * np.sin(angle * (1 + xi) / 2) * np.sin(angle * (1 - xi) / 2) / length
     return np.stack([dx * along + dy * across, dy * along - dx * across, np.zeros_like(along)])
+
+
+#: By kind: d[component, edge, xi] from the edges' starts, ends and data.
+EDGE_DISPLACEMENTS = {
+    ARC: _arc_displacement,
+    MIDSIDE: _midside_displacement,
+    GREAT_ARC: _great_arc_displacement,
+}
