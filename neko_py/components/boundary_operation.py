@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from pydantic import Field
 
-from neko_py.case.settings import PositiveInteger
 from neko_py.components.component import (
     Component,
     ComponentSettings,
     RunView,
     simulation_components,
 )
-from neko_py.components.force_torque import require_zones
+from neko_py.mesh.labels import NumberOrName
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
@@ -24,8 +23,8 @@ if TYPE_CHECKING:
 class BoundaryOperationSettings(ComponentSettings):
     """Reduces a field on a part of the boundary to a few numbers."""
 
-    zone_indices: list[PositiveInteger] = Field(min_length=1)
-    """The labelled zones of the mesh."""
+    zone_indices: list[NumberOrName] = Field(min_length=1)
+    """The zones of the mesh, by number or by name."""
     field_name: str
     """The field."""
     operations: list[Literal["integral", "average", "min", "max"]] = Field(min_length=1)
@@ -39,8 +38,12 @@ class BoundaryOperationSettings(ComponentSettings):
     def fields_read(self) -> list[str]:
         return [self.field_name]
 
+    def labels(self, mesh: Mesh) -> list[int]:
+        zones = mesh.zone_labels()
+        return [zones.find(zone, "boundary_operation: zone_indices") for zone in self.zone_indices]
+
     def check(self, mesh: Mesh) -> None:
-        require_zones(mesh, self.zone_indices, "boundary_operation: zone_indices has")
+        self.labels(mesh)
 
     def build(self, run: RunView) -> Component:
         return BoundaryOperation(self, run)
@@ -49,7 +52,8 @@ class BoundaryOperationSettings(ComponentSettings):
 class BoundaryOperation(Component):
     def __init__(self, settings: BoundaryOperationSettings, run: RunView) -> None:
         self._settings, self._run = settings, run
-        self._surface = run.space.surface(np.isin(run.space.mesh.zones, settings.zone_indices))
+        mesh = run.space.mesh
+        self._surface = run.space.surface(np.isin(mesh.zones, settings.labels(mesh)))
         self._area = run.space.comm.sum(float(self._surface.host_area.sum()))
 
     def compute(self) -> None:

@@ -6,34 +6,23 @@ p n - 2 mu S n, and the torque that of (x - center) cross the same.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from neko_py.case.settings import PositiveInteger, Real, Vector3
+from neko_py.case.settings import Real, Vector3
 from neko_py.components.component import (
     Component,
     ComponentSettings,
     RunView,
     simulation_components,
 )
-from neko_py.errors import InputError, on_all_ranks
+from neko_py.mesh.labels import NumberOrName, with_name
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
 
 LOADS = tuple(kind + axis for kind in ("force", "torque") for axis in "xyz")
-
-
-def require_zones(mesh: Mesh, wanted: Sequence[int], subject: str) -> None:
-    labels = np.unique(mesh.zones[mesh.zones > 0]).tolist()
-    zones = sorted(set().union(*mesh.comm.allgather(labels)))
-    for zone in wanted:
-        if zone not in zones:
-            present = f"only {', '.join(map(str, zones))}" if zones else "nor any other"
-            message = f"{subject} {zone}, but the mesh has no such zone"
-            raise on_all_ranks(InputError(f"{message}, {present} ({mesh.name})."))
 
 
 @simulation_components.register("force_torque")
@@ -45,8 +34,8 @@ class ForceTorqueSettings(ComponentSettings):
     )
     first_step: ClassVar[int] = 1
 
-    zone_id: PositiveInteger
-    """The labelled zone of the mesh."""
+    zone_id: NumberOrName
+    """The zone of the mesh, by number or by name."""
     zone_name: str = ""
     """What the log calls the zone."""
     center: Vector3 = (0.0, 0.0, 0.0)
@@ -56,8 +45,11 @@ class ForceTorqueSettings(ComponentSettings):
     long_print: bool = False
     """Log ten digits instead of five. The CSV file always has all."""
 
+    def label(self, mesh: Mesh) -> int:
+        return mesh.zone_label(self.zone_id, "force_torque: zone_id")
+
     def check(self, mesh: Mesh) -> None:
-        require_zones(mesh, [self.zone_id], "force_torque: zone_id is")
+        self.label(mesh)
 
     def build(self, run: RunView) -> Component:
         return ForceTorque(self, run)
@@ -67,7 +59,11 @@ class ForceTorque(Component):
     def __init__(self, settings: ForceTorqueSettings, run: RunView) -> None:
         self._settings, self._run = settings, run
         space = run.space
-        surface = space.surface(space.mesh.zones == settings.zone_id)
+        label = settings.label(space.mesh)
+        self._title = with_name(label, space.mesh.facts.zone_names)
+        if settings.zone_name:
+            self._title = f"{label} {settings.zone_name}"
+        surface = space.surface(space.mesh.zones == label)
         self._points = surface.indices
         self._area_vector = surface.normal * surface.area
         center = space.backend.to_device(np.array(settings.center))
@@ -96,8 +92,9 @@ class ForceTorque(Component):
     def describe(self) -> str:
         settings, clock = self._settings, self._run.clock
         number = "{:20.9E}" if settings.long_print else "{:13.4E}"
-        zone = f"zone {settings.zone_id} {settings.zone_name}".strip()
-        lines = [f"  Force and torque on {zone} (step, time, total, pressure, viscous):"]
+        lines = [
+            f"  Force and torque on zone {self._title} (step, time, total, pressure, viscous):"
+        ]
         for index, load in enumerate(LOADS):
             values = "".join(map(number.format, [clock.t, *self.row[index :: len(LOADS)]]))
             lines.append(f"{clock.tstep:7d}{values}, {load}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from neko_py.mesh.connectivity import link_faces
 from neko_py.mesh.elements import Elements
+from neko_py.mesh.labels import Labels, on_any_rank
 from neko_py.mesh.partition import bisect
 from neko_py.mesh.shapes import check_arcs, chunks, element_coordinates
 from neko_py.parallel import Communicator
@@ -41,6 +42,31 @@ class Mesh(Elements):
         with comm.agree():
             check_arcs(self, name)
         self.links = link_faces(comm, self, name)
+
+    def zone_labels(self) -> Labels:
+        """The zones of all ranks. Collective."""
+        return Labels("zone", self.name, on_any_rank(self.comm, self.zones), self.facts.zone_names)
+
+    def region_labels(self) -> Labels:
+        """The volume regions of all ranks. Collective."""
+        present = on_any_rank(self.comm, self.regions)
+        return Labels("region", self.name, present, self.facts.region_names)
+
+    def zone_label(self, name_or_index: int | str, key: str) -> int:
+        """The number of a zone that exists, or an InputError that blames `key`. Collective."""
+        return self.zone_labels().find(name_or_index, key)
+
+    def unlabelled_facets(self) -> str:
+        """Tell of the boundary facets that are in no zone, if there are any. Collective."""
+        bare = ((self.links.rank < 0) & (self.zones == 0)).ravel()
+        count = self.comm.sum(int(bare.sum()))
+        if not count:
+            return ""
+        element, facet = divmod(int(bare.argmax()), 6) if bare.any() else (-1, -1)
+        own = (self.element_ids[element], self.describe(element, facet)) if bare.any() else None
+        first = min(filter(None, self.comm.allgather(own)))[1]
+        others = f", nor are {count - 1:,} other facets" if count > 2 else ", nor is one other"
+        return f"{first} is on the boundary but in no zone{others * (count > 1)}"
 
     def map(self, mapping: PointMapping) -> None:
         """Move every point by a smooth `mapping(x, y, z) -> (X, Y, Z)` of NumPy arrays.

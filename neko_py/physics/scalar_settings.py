@@ -128,5 +128,5 @@ class ScalarSettings(EquationSettings):
                 f"from the hook {UserDirichlet.hook}. Write that, or label the mesh's zones."
             )
             raise on_all_ranks(InputError(message))
-        own = [(condition, condition.zone_indices) for condition in conditions]
+        own = [(condition, zones.of(condition)) for condition in conditions]
         return zones.facets([(UserDirichlet(), marked), *own])

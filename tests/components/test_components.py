@@ -113,7 +113,7 @@ def test_schedules_of_a_table(keys, steps):
         ([{"type": "curl", "output_filename": "field"}], "another output writes field0"),
         ([{"type": "kinetic_energy", "name": "steps"}], "another output writes steps.csv"),
         ([{"type": "kinetic_energy", "name": "a"}] * 2, 'name "a"'),
-        ([{"type": "force_torque", "zone_id": 1}], "no such zone, only 3, 4"),
+        ([{"type": "force_torque", "zone_id": 1}], 'no zone 1. Its zones are 3 "y_min", 4'),
         ([{"type": "curl", "compute_value": 0}], "compute_value is 0"),
         (["kurl"], 'Did you mean "curl"'),
     ],

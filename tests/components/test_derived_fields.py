@@ -77,7 +77,7 @@ def test_boundary_operations():
     run(FLOW | {"simulation_components": [part | {"operations": operations}]})
     table = read_table("boundary_operation.csv")
     assert [table[name][-1] for name in operations] == pytest.approx([6, 2, 0, 5])
-    with pytest.raises(InputError, match="zone_indices has 9, but the mesh has no such zone"):
+    with pytest.raises(InputError, match="zone_indices: The box mesh has no zone 9"):
         build(
             FLOW | {"simulation_components": [part | {"operations": ["min"], "zone_indices": [9]}]}
         )

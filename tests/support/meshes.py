@@ -25,10 +25,8 @@ def box_elements(elements, periodic=(False, False, False), lower=(0, 0, 0), uppe
 def as_mesh(elements, comm=None, balance=True):
     """The Mesh of elements that every rank holds in full."""
     comm = comm or Communicator()
-    share = comm.share(elements.count)
-    part = {name: rows[share.start : share.stop].copy() for name, rows in vars(elements).items()}
-    part["curves"] = elements.curves[np.isin(elements.curves["element"], share)]
-    return Mesh(comm, Elements(**part), "The test mesh", balance)
+    part = elements.subset(np.array(comm.share(elements.count), np.int64))
+    return Mesh(comm, part, "The test mesh", balance)
 
 
 def _rotations():

@@ -1,7 +1,17 @@
 """Meshes that the `mesh` object of a case describes, in place of a `mesh_file`."""
 
+from neko_py.mesh.generators.annulus import AnnulusMesh
 from neko_py.mesh.generators.base import MeshGenerator, mesh_generators
-from neko_py.mesh.generators.box import BoxMesh
+from neko_py.mesh.generators.box import BoxMesh, ChannelMesh
+from neko_py.mesh.generators.cylinder import CylinderInChannelMesh
 from neko_py.mesh.generators.pipe import PipeMesh
 
-__all__ = ["BoxMesh", "MeshGenerator", "PipeMesh", "mesh_generators"]
+__all__ = [
+    "AnnulusMesh",
+    "BoxMesh",
+    "ChannelMesh",
+    "CylinderInChannelMesh",
+    "MeshGenerator",
+    "PipeMesh",
+    "mesh_generators",
+]

@@ -1,23 +1,26 @@
 """What all mesh generators share."""
 
 from abc import abstractmethod
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from neko_py.case.settings import Registry, SettingError, Typed
-from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.elements import Elements
+from neko_py.mesh.limits import MOST_ELEMENTS, check_size
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator
 
-#: Field files number their elements with 32 bits.
-MOST_ELEMENTS = 2**31 - 1
-#: Linking this many takes several gigabytes, and a flow on them far more.
-MOST_ELEMENTS_A_RANK = 2**21
+Length = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
 class MeshGenerator(Typed):
     """A mesh of which any element can be made without the others."""
+
+    @property
+    def dimension(self) -> int:
+        return 3
 
     @property
     @abstractmethod
@@ -31,23 +34,25 @@ class MeshGenerator(Typed):
     def build(self, comm: Communicator | None = None, balance: bool = True) -> Mesh:
         """Make a slice on each rank, then partition and link the whole. Collective."""
         comm, name = comm or Communicator(), f"The {self.type} mesh"
-        ranks_needed = -(-self.element_count // MOST_ELEMENTS_A_RANK)
-        if ranks_needed > comm.size:
-            message = (
-                f"{name} would have {self.element_count:,} elements, but one rank takes at most "
-                f"{MOST_ELEMENTS_A_RANK:,}. Lower mesh.elements, or use at least "
-                f"{ranks_needed} ranks."
-            )
-            raise on_all_ranks(InputError(message))
+        check_size(name, self.element_count, comm, "Ask for fewer elements")
         share = comm.share(self.element_count)
         with comm.agree():
             elements = self.generate(np.arange(share.start, share.stop, dtype=np.int64))
         return Mesh(comm, elements, name, balance)
 
-    def _check_element_count(self) -> None:
+    def _check_entries(self, *keys: str) -> None:
+        """See that those of the arrays that are given have an entry for each direction."""
+        for key in keys:
+            entries = getattr(self, key)
+            given = key in self.model_fields_set and entries is not None
+            if given and len(entries) != self.dimension:
+                problem = f'it must have {self.dimension} entries, as "elements" has.'
+                raise SettingError(key, problem)
+
+    def _check_element_count(self, key: str = "elements") -> None:
         if self.element_count > MOST_ELEMENTS:
             raise SettingError(
-                "elements",
+                key,
                 f"that makes {self.element_count:,} elements; the limit is {MOST_ELEMENTS:,}.",
             )
 

@@ -1,53 +1,65 @@
-"""A rectangular box of hexahedra."""
+"""A rectangular box, and the channel that is one."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from neko_py.case.settings import PositiveInteger, SettingError, Vector3
-from neko_py.mesh.elements import LARGEST_COORDINATE, Elements
+from neko_py.case.settings import PositiveInteger, Real, SettingError
+from neko_py.mesh.distributions import AnyDistribution, Chebyshev, Distribution, Geometric, Grading
+from neko_py.mesh.elements import LARGEST_COORDINATE, Elements, MeshFacts
 from neko_py.mesh.generators.base import MeshGenerator, mesh_generators
-from neko_py.mesh.generators.rows import Grading, close_ends, graded_fractions
-from neko_py.mesh.reference import VERTEX_OFFSETS
+from neko_py.mesh.generators.rows import fill_block, side_names
 
 
 @mesh_generators.register("box")
 class BoxMesh(MeshGenerator):
-    """A box whose sides x-, x+, y-, y+, z- and z+ are zones 1 to 6, unless they are periodic."""
+    """A box whose sides are the zones 1 `x_min`, 2 `x_max`, 3 `y_min`, 4 `y_max`, 5 `z_min` and
+    6 `z_max`, unless they are periodic. Arrays of two entries make a 2-D mesh."""
 
-    lower: Vector3
+    sides: ClassVar[tuple[str, ...]] = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
+
+    lower: tuple[Real, ...]
     """The corner with the smallest x, y and z."""
-    upper: Vector3
+    upper: tuple[Real, ...]
     """The corner with the largest x, y and z."""
-    elements: tuple[PositiveInteger, PositiveInteger, PositiveInteger]
+    elements: tuple[PositiveInteger, ...] = Field(min_length=2, max_length=3)
     """The number of elements along x, y and z."""
-    periodic: tuple[bool, bool, bool] = (False, False, False)
+    periodic: tuple[bool, ...] = (False, False, False)
     """Whether x, y and z are periodic."""
-    grading: tuple[Grading, Grading, Grading] = (1.0, 1.0, 1.0)
+    grading: tuple[Grading, ...] = (1.0, 1.0, 1.0)
     """Along x, y and z, the size of the last element over that of the first.
     Sizes change by a constant factor from one element to the next."""
-    symmetric_grading: tuple[bool, bool, bool] = (False, False, False)
+    symmetric_grading: tuple[bool, ...] = (False, False, False)
     """Whether x, y and z are graded from both ends, as between two walls.
     `grading` is then the size of the middle element over that of the two at the ends."""
+    distribution: tuple[AnyDistribution, ...] | None = None
+    """Where the vertices lie along x, y and z, in place of `grading`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._check_entries(
+            "lower", "upper", "periodic", "grading", "symmetric_grading", "distribution"
+        )
         self._check_element_count()
+        if self.distribution and self._is_graded:
+            raise SettingError("distribution", "it replaces the grading, so give only one.")
         for key, corner in (("lower", self.lower), ("upper", self.upper)):
             if max(map(abs, corner)) >= LARGEST_COORDINATE:
                 raise SettingError(key, f"its entries must be within ±{LARGEST_COORDINATE:g}.")
-        for axis, name in enumerate("xyz"):
+        for axis, name in enumerate("xyz"[: self.dimension]):
             lower, upper = self.lower[axis], self.upper[axis]
             if upper <= lower:
                 problem = f'it must exceed "lower", but {name} runs from {lower:g} to {upper:g}.'
                 raise SettingError("upper", problem)
-            fewest = 3 if self.symmetric_grading[axis] else 2
-            if self.grading[axis] != 1 and self.elements[axis] < fewest:
-                problem = f"grading {name} this way takes at least {fewest} elements along it."
-                raise SettingError("grading", problem)
+            key = f"distribution[{axis}]" if self.distribution else f"grading[{axis}]"
+            self._distribution(axis).check(key, self.elements[axis], lower, upper)
         return self
+
+    @property
+    def dimension(self) -> int:
+        return len(self.elements)
 
     @property
     def element_count(self) -> int:
@@ -56,18 +68,43 @@ class BoxMesh(MeshGenerator):
     def generate(self, element_ids: np.ndarray) -> Elements:
         """Elements and vertices are numbered with x fastest, as by Neko's `genmeshbox`."""
         box = Elements.blank(element_ids)
-        element_stride = vertex_stride = 1
-        for axis, count in enumerate(self.elements):
-            ends = (element_ids // element_stride % count)[:, None] + [0, 1]
-            box.vertex_ids += vertex_stride * ends[:, VERTEX_OFFSETS[:, axis]]
-            box.corners[..., axis] = self._positions(axis, ends)[:, VERTEX_OFFSETS[:, axis]]
-            zones = None if self.periodic[axis] else (2 * axis + 1, 2 * axis + 2)
-            close_ends(box, axis, element_stride, count, zones)
-            element_stride *= count
-            vertex_stride *= count + 1
+        box.facts = MeshFacts(zone_names=side_names(self.sides, self.periodic[: self.dimension]))
+        for axis, places in enumerate(fill_block(box, self.elements, self.periodic)):
+            row = self.elements[axis], self.lower[axis], self.upper[axis]
+            box.corners[..., axis] = self._distribution(axis).positions(places, *row)
+        if self.dimension == 2:
+            box.make_prisms(math.prod(count + 1 for count in self.elements))
         return box
 
-    def _positions(self, axis: int, vertices: np.ndarray) -> np.ndarray:
-        count, lower, upper = self.elements[axis], self.lower[axis], self.upper[axis]
-        along = graded_fractions(vertices, count, self.grading[axis], self.symmetric_grading[axis])
-        return np.where(vertices == count, upper, lower + (upper - lower) * along)
+    @property
+    def _is_graded(self) -> bool:
+        return bool({"grading", "symmetric_grading"} & self.model_fields_set)
+
+    def _distribution(self, axis: int) -> Distribution:
+        if self.distribution:
+            return self.distribution[axis]
+        return Geometric(grading=self.grading[axis], symmetric=self.symmetric_grading[axis])
+
+
+@mesh_generators.register("channel")
+class ChannelMesh(BoxMesh):
+    """A box between the walls 3 `bottom` and 4 `top`, with vertices at the Chebyshev points in y
+    unless a grading or a distribution is given. Sides that are not periodic are 1 `inlet`,
+    2 `outlet`, 5 `front` and 6 `back`. Arrays of two entries make a 2-D mesh."""
+
+    sides: ClassVar[tuple[str, ...]] = ("inlet", "outlet", "bottom", "top", "front", "back")
+
+    lower: tuple[Real, ...] = (0.0, -1.0, 0.0)
+    upper: tuple[Real, ...] = (2 * math.pi, 1.0, math.pi)
+    periodic: tuple[bool, ...] = (True, False, True)
+
+    @model_validator(mode="after")
+    def _check_walls(self) -> Self:
+        if self.periodic[1]:
+            raise SettingError("periodic", 'a channel has walls in y. Use the type "box".')
+        return self
+
+    def _distribution(self, axis: int) -> Distribution:
+        if axis == 1 and not (self.distribution or self._is_graded):
+            return Chebyshev()
+        return super()._distribution(axis)

@@ -1,27 +1,26 @@
 """A straight pipe with a circular wall."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from neko_py.case.settings import PositiveInteger, SettingError
-from neko_py.mesh.elements import ARC, CURVED_EDGE, Elements
-from neko_py.mesh.generators.base import MeshGenerator, mesh_generators
+from neko_py.mesh.distributions import Grading
+from neko_py.mesh.elements import Elements, MeshFacts
+from neko_py.mesh.generators.arcs import arcs_through, with_tops
+from neko_py.mesh.generators.base import Length, MeshGenerator, mesh_generators
 from neko_py.mesh.generators.disc import Disc
-from neko_py.mesh.generators.rows import Grading, close_ends
+from neko_py.mesh.generators.rows import close_ends
 from neko_py.mesh.mesh import Mesh
-from neko_py.mesh.reference import EDGE_VERTICES
 from neko_py.parallel import Communicator
 
 INLET, OUTLET, WALL = 1, 2, 3
 
-Length = Annotated[float, Field(ge=1e-30, le=1e30)]
-
 
 @mesh_generators.register("pipe")
 class PipeMesh(MeshGenerator):
-    """An O-grid pipe. Zone 1 is the inlet, 2 the outlet and 3 the wall."""
+    """An O-grid pipe. The zones are 1 `inlet`, 2 `outlet` and 3 `wall`."""
 
     radius: Length
     """The radius of the wall."""
@@ -70,27 +69,18 @@ class PipeMesh(MeshGenerator):
         level = layer[:, None] + np.arange(8) // 4
 
         pipe = Elements.blank(element_ids)
+        ends = {} if self.periodic else {"inlet": INLET, "outlet": OUTLET}
+        pipe.facts = MeshFacts(zone_names=ends | {"wall": WALL})
         pipe.vertex_ids[:] = np.tile(ids, 2) + level * disc.vertex_count
         pipe.corners[..., 0] = self.radius * np.tile(vertices.real, 2)
         pipe.corners[..., 1] = self.radius * np.tile(vertices.imag, 2)
         pipe.corners[..., 2] = self.length * (level / layers)
-        pipe.curves = _arcs(element_ids, self.radius * vertices, self.radius * middles)
+        pipe.curves = with_tops(
+            arcs_through(element_ids, self.radius * vertices, self.radius * middles)
+        )
         pipe.zones[disc.on_rim(cell), 1] = WALL
         close_ends(pipe, 2, disc.cell_count, layers, None if self.periodic else (INLET, OUTLET))
         return pipe
 
     def _disc(self) -> Disc:
         return Disc(self.elements[0], self.elements[1], self.grading)
-
-
-def _arcs(element_ids: np.ndarray, vertices: np.ndarray, middles: np.ndarray) -> np.ndarray:
-    """The bottom and top edges of prisms, as circles through the ends and the middle of each."""
-    start, end = vertices[:, EDGE_VERTICES[:4, 0]], vertices[:, EDGE_VERTICES[:4, 1]]
-    # R = chord / (2 sin(turn)), where the path start, middle, end turns left if it bulges out.
-    turn = np.angle((end - middles) / (middles - start))
-    bulge = np.abs(turn * (end - start))
-    element, edge = np.nonzero(bulge > 1e-14 * np.abs(middles).max(axis=1, keepdims=True))
-    arcs = np.zeros((2, len(element)), CURVED_EDGE)
-    arcs["element"], arcs["edge"], arcs["kind"] = element_ids[element], [edge, edge + 4], ARC
-    arcs["data"][..., 0] = np.abs(end - start)[element, edge] / (2 * np.sin(turn[element, edge]))
-    return arcs.ravel()

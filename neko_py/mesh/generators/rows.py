@@ -1,33 +1,38 @@
-"""A row of elements along one direction: where its vertices lie, and what its ends meet."""
+"""A row of elements along one direction, and what its ends meet."""
 
-import math
-from typing import Annotated
+from collections.abc import Sequence
 
 import numpy as np
-from pydantic import Field
 
 from neko_py.mesh.elements import Elements
-
-#: The ratio of two element sizes in a row.
-Grading = Annotated[float, Field(ge=1e-6, le=1e6)]
+from neko_py.mesh.reference import VERTEX_OFFSETS
 
 
-def graded_fractions(
-    vertices: np.ndarray, count: int, grading: float, symmetric: bool = False
-) -> np.ndarray:
-    """Where vertices 0 to `count` lie between 0 and 1, with sizes in geometric progression.
+def fill_block(
+    elements: Elements, counts: Sequence[int], periodic: Sequence[bool], ring: int | None = None
+) -> list[np.ndarray]:
+    """Number a block with r fastest. Its sides r-, r+, s-, ... are zones 1 to 6, or periodic.
 
-    The last element, or if `symmetric` the middle one, is `grading` times as long as the first.
+    The rows of direction `ring` close on themselves. Returns, for each direction, the (E, 8)
+    places of the vertices in their rows.
     """
-    steps = (count - 1) // 2 if symmetric else count - 1
-    if grading == 1 or steps == 0:
-        return vertices / count
-    rate = math.log(grading) / steps
-    if not symmetric:
-        return np.where(vertices == count, 1, np.expm1(rate * vertices) / math.expm1(rate * count))
-    total = math.expm1(rate * (count // 2)) + math.expm1(rate * ((count + 1) // 2))
-    from_end = np.expm1(rate * np.minimum(vertices, count - vertices)) / total
-    return np.where(2 * vertices <= count, from_end, 1 - from_end)
+    places, element_stride, vertex_stride = [], 1, 1
+    for axis, count in enumerate(counts):
+        place = (elements.element_ids // element_stride % count)[:, None] + VERTEX_OFFSETS[:, axis]
+        vertices = count if axis == ring else count + 1
+        places.append(place % vertices)
+        elements.vertex_ids += vertex_stride * places[-1]
+        if axis != ring:
+            zones = None if periodic[axis] else (2 * axis + 1, 2 * axis + 2)
+            close_ends(elements, axis, element_stride, count, zones)
+        element_stride *= count
+        vertex_stride *= vertices
+    return places
+
+
+def side_names(names: Sequence[str], closed: Sequence[bool]) -> dict[str, int]:
+    """The names of a block's zones, without those of the directions that have none."""
+    return {name: k + 1 for k, name in enumerate(names[: 2 * len(closed)]) if not closed[k // 2]}
 
 
 def close_ends(

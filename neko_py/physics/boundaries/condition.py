@@ -8,7 +8,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from neko_py.backends.operands import Array
-from neko_py.case.settings import PositiveInteger, Registry
+from neko_py.case.settings import Registry
+from neko_py.mesh.labels import NumberOrName, known_labels
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.hooks import FieldSet
 from neko_py.sem.surface import Surface
@@ -52,16 +53,15 @@ class Patch:
     def ask_user(self, condition: ZoneCondition, /, **values: Array) -> None:
         flow, surface = self.flow, self.surface
         fields = FieldSet(values, lambda: surface.coordinates, flow.space.xp)
-        info = BoundaryInfo(
-            condition.name or condition.type, list(condition.zone_indices), surface.normal
-        )
+        zones = known_labels(condition.zone_indices, flow.space.mesh.facts.zone_names)
+        info = BoundaryInfo(condition.name or condition.type, zones, surface.normal)
         assert condition.hook
         flow.hooks.call(condition.hook, fields, info, flow.hooks.time())
 
 
 class ZoneCondition(FlowOption):
-    zone_indices: list[PositiveInteger] = []  # noqa: RUF012
-    """The zones of the mesh that it applies to."""
+    zone_indices: list[NumberOrName] = []  # noqa: RUF012
+    """The zones of the mesh that it applies to, by number or by name."""
     name: str = ""
     """What hooks and messages call it."""
     allow_absent_zones: bool = False

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
+from neko_py.case.wording import shown
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.mesh.labels import known_labels, on_any_rank, with_name
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.condition import BoundaryCondition, ZoneCondition
 from neko_py.physics.boundaries.outlets import NormalOutflow, Outflow, UserPressure
@@ -22,20 +24,28 @@ WALL, INLET, OUTLET, SYMMETRY, NORMAL_OUTLET = -1, -2, -3, -4, -6
 C = TypeVar("C", bound=ZoneCondition)
 
 
-def check_listed_once(conditions: Sequence[ZoneCondition]) -> None:
-    """Raise a ValueError for a condition without zones, or a zone with two conditions."""
-    seen: dict[int, int] = {}
+def check_listed_once(
+    conditions: Sequence[ZoneCondition], names: Mapping[str, int] | None = None
+) -> None:
+    """Raise a ValueError for a condition without zones, or a zone with two conditions.
+
+    Only with the mesh's `names` can it tell that a name and a number mean the same zone.
+    """
+    seen: dict[int | str, int] = {}
+    names = names or {}
     for index, condition in enumerate(conditions):
         if not condition.zone_indices:
             raise ValueError(
                 f'entry {index} ("{condition.type}") needs "zone_indices", such as [1].'
             )
-        for zone in condition.zone_indices:
+        for given in condition.zone_indices:
+            zone = names.get(given, given) if isinstance(given, str) else given
             earlier = seen.setdefault(zone, index)
             # The old layout can give one zone both its velocity and its pressure.
             pair = {type(conditions[earlier]), type(condition)}
             if earlier != index and pair != {UserVelocity, UserPressure}:
-                raise ValueError(f"entries {earlier} and {index} both name zone {zone}. Keep one.")
+                both = shown(zone) if isinstance(zone, str) else with_name(zone, names)
+                raise ValueError(f"entries {earlier} and {index} both name zone {both}. Keep one.")
 
 
 class Zones:
@@ -43,29 +53,31 @@ class Zones:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
-        self.present = _on_any_rank(mesh, mesh.zones)
-        self.outer = _on_any_rank(mesh, mesh.zones[mesh.links.rank < 0])
+        self.labels = mesh.zone_labels()
+        self.present = self.labels.present
+        self.outer = on_any_rank(mesh.comm, mesh.zones[mesh.links.rank < 0])
 
     def check(self, key: str, conditions: Sequence[ZoneCondition], example: str | None) -> str:
         """Refuse zones that the mesh lacks and, given an `example` type, zones without a condition.
 
         Returns what is to be said of the latter, if there are any.
         """
-        name, labels = self.mesh.name, sorted(zone for zone in self.present if zone > 0)
         for index, condition in enumerate(conditions):
-            absent = sorted(set(condition.zone_indices) - self.present)
-            if absent and not condition.allow_absent_zones:
-                has = f"Its zones are {_listed(labels)}." if labels else "It has no labelled zones."
-                raise _refusal(
-                    f"{key}.boundary_conditions[{index}].zone_indices: {name} has no zone "
-                    f"{_listed(absent)}. {has} Periodic sides take no condition."
-                )
-        named = {zone for condition in conditions for zone in condition.zone_indices}
-        unset = sorted(zone for zone in self.outer - named if zone > 0)
-        problem = f"zone {_listed(unset)} of {name} has no condition" if unset else ""
+            for zone in () if condition.allow_absent_zones else condition.zone_indices:
+                self.labels.find(zone, f"{key}.boundary_conditions[{index}].zone_indices")
+        try:
+            check_listed_once(conditions, self.labels.names)
+        except ValueError as error:
+            raise _refusal(f"{key}.boundary_conditions: {error}") from None
+        named = {zone for condition in conditions for zone in self.of(condition)}
+        unset = self.labels.listed(zone for zone in self.outer - named if zone > 0)
+        problem = f"zone {unset} of {self.mesh.name} has no condition" if unset else ""
         if problem and example:
             raise _refusal(f'{key}.boundary_conditions: {problem}. Add one, such as "{example}".')
         return problem
+
+    def of(self, condition: ZoneCondition) -> list[int]:
+        return known_labels(condition.zone_indices, self.labels.names)
 
     def facets(self, zones: Iterable[tuple[C, Sequence[int]]]) -> list[tuple[C, np.ndarray]]:
         """The (E, 6) flags of each condition that has any on some rank."""
@@ -80,15 +92,17 @@ def assign_facets(
     allow_unset: bool,
 ) -> list[tuple[BoundaryCondition, np.ndarray]]:
     """Each condition with its (E, 6) facets, in rising precedence; the same list on all ranks."""
-    found, on_boundary = Zones(mesh), mesh.links.rank < 0
+    found = Zones(mesh)
+    if bare := mesh.unlabelled_facets():
+        if not allow_unset:
+            raise _refusal(
+                f"{mesh.name}: {bare}. Give every boundary a zone in the mesh, or set "
+                "fluid.allow_unset_zones to leave such facets free."
+            )
+        log.warning(f"{mesh.name}: {bare}. Such facets are not walls.")
     if problem := found.check("fluid", conditions, None if allow_unset else "no_slip"):
         log.warning(
             f"{problem}. It is not a wall: the velocity has a zero normal derivative there."
-        )
-    if 0 in found.outer:
-        count = mesh.comm.sum(int((on_boundary & (mesh.zones == 0)).sum()))
-        log.warning(
-            f"{count} boundary facets of {mesh.name} are in no zone, so they are not walls."
         )
     if INLET in found.present and inflow is None:
         raise _refusal(
@@ -104,18 +118,10 @@ def assign_facets(
     }
     zones = [(condition, [zone]) for zone, condition in marked.items() if condition]
     zones += [
-        *((condition, condition.zone_indices) for condition in conditions),
+        *((condition, found.of(condition)) for condition in conditions),
         (NoSlip(), [WALL]),
     ]
     return found.facets(zones)
-
-
-def _on_any_rank(mesh: Mesh, zones: np.ndarray) -> set[int]:
-    return {zone for part in mesh.comm.allgather(np.unique(zones).tolist()) for zone in part}
-
-
-def _listed(zones: Sequence[int]) -> str:
-    return ", ".join(map(str, zones))
 
 
 def _refusal(message: str) -> Exception:
