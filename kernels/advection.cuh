@@ -24,7 +24,7 @@ struct Advection {
     }
 
     DEVICE void integrate(
-        double (&result)[N], const double (&u)[N], const double (&carrier)[N],
+        double (&result)[DEPTH], const double (&u)[DEPTH], const double (&carrier)[DEPTH],
         const Thread<N, 3>& me, const Factors<double>& g, const double* matrices, const double*
     ) {
         double *const first = first_buffers[me.slot], *const second = second_buffers[me.slot];
@@ -32,11 +32,11 @@ struct Advection {
                                                                               project + N * M;
         const int worker = me.c * N * N + me.ij;
 #pragma unroll 1
-        for (int t = 0; t < M; ++t) {
+        for (int t = 0; t < (SOLID ? M : 1); ++t) {
             // Along t: first[velocity, du/dt][c][j][i]. A scalar puts du/dt, u and u in the latter.
-            double value = 0, change = 0;
+            double value = SOLID ? 0 : carrier[0], change = !SOLID && SCALAR && me.c > 0 ? u[0] : 0;
 #pragma unroll
-            for (int l = 0; l < N; ++l) {
+            for (int l = 0; SOLID && l < DEPTH; ++l) {
                 value += up[l][t] * carrier[l];
                 change += (SCALAR && me.c > 0 ? up : slope)[l][t] * u[l];
             }
@@ -107,7 +107,7 @@ struct Advection {
             for (int r = 0; r < M; ++r)
                 sum += transposed[r * N + me.i] * second[(me.c * N + me.j) * M + r];
 #pragma unroll
-            for (int k = 0; k < N; ++k) result[k] += transposed[t * N + k] * sum;
+            for (int k = 0; k < DEPTH; ++k) result[k] += SOLID ? transposed[t * N + k] * sum : sum;
         }
     }
 };
@@ -122,12 +122,12 @@ struct Advection {
     DEVICE void load(const double* matrices) { d.load(matrices); }
 
     DEVICE void integrate(
-        double (&result)[N], const double (&u)[N], const double (&carrier)[N],
+        double (&result)[DEPTH], const double (&u)[DEPTH], const double (&carrier)[DEPTH],
         const Thread<N, 3>& me, const Factors<double>& g, const double*, const double* weights
     ) {
         if (M < 0) return;
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             planes[me.slot][me.c][me.j][me.i] = carrier[k];
             if (SCALAR && me.c == 0) planes[me.slot][2 + SCALAR][me.j][me.i] = u[k];

@@ -13,13 +13,13 @@ KERNEL cfl(
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
 #pragma unroll 2
-        for (int p = me.ij; p < N * N * N; p += N * N) {
+        for (int p = me.ij; p < POINTS; p += N * N) {
             double u[3], crossings = 0;
 #pragma unroll
-            for (int c = 0; c < 3; ++c) u[c] = vector[(c * elements + e.index) * (N * N * N) + p];
+            for (int c = 0; c < 3; ++c) u[c] = vector[(c * elements + e.index) * POINTS + p];
 #pragma unroll
             for (int a = 0; a < 3; ++a)
-                crossings += fabs(contravariant(g, p, u, a)) * inverse_gaps[a * N * N * N + p];
+                crossings += fabs(contravariant(g, p, u, a)) * inverse_gaps[a * POINTS + p];
             highest[0] = Maximum::of(highest[0], crossings / g(9, p));
         }
     }

@@ -1,7 +1,7 @@
 // What every kernel shares. neko_py/backends/kernels.py says what each one computes.
 //
-// Before a kernel's text come its constants (N, M, COMPONENTS, THREADS, SLOTS), the type `real`
-// of its arithmetic and, for each array parameter x, the type x_t and the flag has_x.
+// Before a kernel's text come its constants (N, DEPTH, M, COMPONENTS, THREADS, SLOTS), the type
+// `real` of its arithmetic and, for each array parameter x, the type x_t and the flag has_x.
 
 using Index = long long;
 

@@ -16,15 +16,15 @@ KERNEL curl(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        const Index own = e.index * (N * N * N), start = own + me.c * elements * (N * N * N);
-        real x[N];
+        const Index own = e.index * POINTS, start = own + me.c * elements * POINTS;
+        real x[DEPTH];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             x[k] = vector[start + k * N * N + me.ij];
             if (has_weight) x[k] *= weight[own + k * N * N + me.ij];
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             const real given = has_base ? base[start + p] : 0.0;
             planes[me.slot][me.c][me.j][me.i] = x[k];

@@ -15,15 +15,15 @@ KERNEL divergence(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        const Index start = e.index * (N * N * N);
-        real y[N] = {};
+        const Index start = e.index * POINTS;
+        real y[DEPTH] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             const real w = has_weight ? weights[p] * weight[start + p] : weights[p];
             real u[3];
 #pragma unroll
-            for (int c = 0; c < 3; ++c) u[c] = w * vector[c * elements * (N * N * N) + start + p];
+            for (int c = 0; c < 3; ++c) u[c] = w * vector[c * elements * POINTS + start + p];
             flux[0][me.j][me.i] = contravariant(g, p, u, 0);
             flux[1][me.j][me.i] = contravariant(g, p, u, 1);
             __syncthreads();
@@ -31,7 +31,7 @@ KERNEL divergence(
             __syncthreads();
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k)
+        for (int k = 0; k < DEPTH; ++k)
             if (e.exists) out[start + k * N * N + me.ij] = y[k];
     }
 }

@@ -1,6 +1,11 @@
 // Element kernels. A block works on SLOTS elements. Each has a plane of threads (i, j) for every
 // component c, which marches through the index k with its column of values in registers.
 
+// In 2-D an element is one plane deep, and has no derivative and no facets along t.
+constexpr bool SOLID = DEPTH > 1;
+constexpr int DIMENSION = SOLID ? 3 : 2, POINTS = DEPTH * N * N;
+constexpr int FACET_POINTS = 2 * DIMENSION * DEPTH * N;
+
 template <int SIDE, int PLANES = 1>
 struct Thread {
     const int i = threadIdx.x % SIDE;
@@ -57,27 +62,27 @@ struct Derivative {
 
     // du/dr, du/ds and du/dt at the point (i, j, k), from its plane and its column.
     DEVICE void slopes(
-        real (&du)[3], const real (&plane)[N][N], const real (&column)[N], int i, int j, int k
+        real (&du)[3], const real (&plane)[N][N], const real (&column)[DEPTH], int i, int j, int k
     ) const {
         du[0] = du[1] = du[2] = 0;
 #pragma unroll
         for (int l = 0; l < N; ++l) {
             du[0] += transposed[l][i] * plane[j][l];
             du[1] += transposed[l][j] * plane[l][i];
-            du[2] += matrix[k][l] * column[l];
+            if constexpr (SOLID) du[2] += matrix[k][l] * column[l];
         }
     }
 
     // The transpose of `slopes`: adds what the fluxes of plane k give to the column at (i, j).
     DEVICE void add_transposed(
-        real (&column)[N], const real (&along_r)[N][N], const real (&along_s)[N][N], real along_t,
+        real (&column)[DEPTH], const real (&along_r)[N][N], const real (&along_s)[N][N], real along_t,
         int i, int j, int k
     ) const {
 #pragma unroll
         for (int l = 0; l < N; ++l) {
             column[k] += matrix[l][i] * along_r[j][l];
             column[k] += matrix[l][j] * along_s[l][i];
-            column[l] += matrix[k][l] * along_t;
+            if constexpr (SOLID) column[l] += matrix[k][l] * along_t;
         }
     }
 };
@@ -92,13 +97,13 @@ DEVICE double contravariant(const Factors<double>& g, int point, const double (&
     return g(3 * a, point) * u[0] + g(3 * a + 1, point) * u[1] + g(3 * a + 2, point) * u[2];
 }
 
-// The point (i, j, k) on a facet across direction a: its place among the element's six facets,
+// The point (i, j, k) on a facet across direction a: its place among the element's facets,
 // and the sign of the outward direction, which is 0 if it lies on neither facet.
 struct FacetPoint {
     int sign, place;
     DEVICE FacetPoint(int a, int i, int j, int k) {
         const int across = a == 0 ? i : a == 1 ? j : k;
-        sign = (across == N - 1) - (across == 0);
-        place = ((2 * a + (sign > 0)) * N + (a == 2 ? j : k)) * N + (a == 0 ? j : i);
+        sign = a < DIMENSION ? (across == N - 1) - (across == 0) : 0;
+        place = ((2 * a + (sign > 0)) * DEPTH + (a == 2 ? j : k)) * N + (a == 0 ? j : i);
     }
 };

@@ -18,11 +18,11 @@ KERNEL explicit_terms(
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Index own = e.index * (N * N * N), component = me.c * elements * (N * N * N) + own;
+        const Index own = e.index * POINTS, component = me.c * elements * POINTS + own;
         const Index start = has_carrier ? own : component;
-        double u[N], velocity[N], advected[N] = {};
+        double u[DEPTH], velocity[DEPTH], advected[DEPTH] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             u[k] = u0[start + k * N * N + me.ij];
             velocity[k] = has_carrier ? carrier[component + k * N * N + me.ij] : u[k];
         }
@@ -32,7 +32,7 @@ KERNEL explicit_terms(
 
         const Factors<double> g(table, layout, e.index);
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             const Index q = start + p;
             if (!has_u1) {

@@ -13,11 +13,11 @@ KERNEL facet_fluxes(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        real x[N];
+        real x[DEPTH];
 #pragma unroll
-        for (int k = 0; k < N; ++k) x[k] = u[e.index * (N * N * N) + k * N * N + me.ij];
+        for (int k = 0; k < DEPTH; ++k) x[k] = u[e.index * POINTS + k * N * N + me.ij];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             planes[me.slot][me.j][me.i] = x[k];
             __syncthreads();
@@ -29,7 +29,7 @@ KERNEL facet_fluxes(
             for (int a = 0; a < 3; ++a) {
                 const FacetPoint at(a, me.i, me.j, k);
                 if (at.sign && e.exists)
-                    out[e.index * (6 * N * N) + at.place] =
+                    out[e.index * FACET_POINTS + at.place] =
                         at.sign * contravariant(g, p, gradient, a);
             }
             __syncthreads();

@@ -9,18 +9,18 @@ KERNEL gradient(
     __shared__ Derivative d;
     __shared__ real planes[SLOTS][N][N];
     const Thread<N> me;
-    const Index stride = elements * (N * N * N);
+    const Index stride = elements * POINTS;
     d.load(derivative);
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        const Index start = e.index * (N * N * N);
-        real x[N];
+        const Index start = e.index * POINTS;
+        real x[DEPTH];
 #pragma unroll
-        for (int k = 0; k < N; ++k) x[k] = u[start + k * N * N + me.ij];
+        for (int k = 0; k < DEPTH; ++k) x[k] = u[start + k * N * N + me.ij];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             const real w = scale * weights[p] * (has_weight ? weight[start + p] : 1.0);
             real du[3], result[3];

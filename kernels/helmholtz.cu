@@ -20,15 +20,15 @@ KERNEL helmholtz(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<table_t> g(table, layout, e.index);
-        const Index own = e.index * (N * N * N) + me.ij,
-                    start = own + me.c * elements * (N * N * N);
+        const Index own = e.index * POINTS + me.ij,
+                    start = own + me.c * elements * POINTS;
         const bool rectangular =
             !has_h1_field && g.step == 0 && g(3, 0) == 0 && g(4, 0) == 0 && g(5, 0) == 0;
-        real x[N], y[N] = {};
+        real x[DEPTH], y[DEPTH] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) x[k] = u[start + k * N * N];
+        for (int k = 0; k < DEPTH; ++k) x[k] = u[start + k * N * N];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             real w = real(h1) * weights[p], mass = real(h2) * weights[p] * g(6, p);
             if (has_h1_field) w *= h1_field[own + k * N * N];
@@ -51,13 +51,13 @@ KERNEL helmholtz(
             if (!rectangular) d.add_transposed(y, plane[1], plane[2], ft, me.i, me.j, k);
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             if (has_energy) sums[0] += real(e.exists) * x[k] * y[k];
             const real weight = has_base_weight ? real(base_weight[own + k * N * N]) : real(1);
             if (has_base) y[k] += real(base_scale) * weight * real(base[start + k * N * N]);
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k)
+        for (int k = 0; k < DEPTH; ++k)
             if (e.exists) out[start + k * N * N] = y[k];
     }
     if constexpr (has_energy) reduce_grid<Sum>(energy, sums, partials, ticket);

@@ -10,10 +10,10 @@ KERNEL interpolate(
         const Index point = first + slot;
         double sum[1] = {};
         if (point < count) {
-            const field_t* column = field + Index(elements[point]) * (N * N * N) + ij;
+            const field_t* column = field + Index(elements[point]) * (DEPTH * N * N) + ij;
             const weights_t* own = weights + point * (3 * N);
 #pragma unroll
-            for (int k = 0; k < N; ++k) sum[0] += own[2 * N + k] * column[k * N * N];
+            for (int k = 0; k < DEPTH; ++k) sum[0] += own[2 * N + k] * column[k * N * N];
             sum[0] *= own[ij % N] * own[N + ij / N];
         }
         reduce_lanes<Sum, N * N>(sum);

@@ -16,19 +16,19 @@ KERNEL jump_penalty(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        const Index start = e.index * (N * N * N);
-        real y[N] = {};
+        const Index start = e.index * POINTS;
+        real y[DEPTH] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             real u[3], penalty[3] = {};
 #pragma unroll
-            for (int c = 0; c < 3; ++c) u[c] = velocity[c * elements * (N * N * N) + start + p];
+            for (int c = 0; c < 3; ++c) u[c] = velocity[c * elements * POINTS + start + p];
 #pragma unroll
             for (int a = 0; a < 3; ++a) {
                 const FacetPoint at(a, me.i, me.j, k);
                 if (!at.sign) continue;
-                const Index q = e.index * (6 * N * N) + at.place;
+                const Index q = e.index * FACET_POINTS + at.place;
                 const real jump = fluxes[q] + fetch<has_halo>(fluxes, halo, places[q]);
                 penalty[a] = at.sign * jump * strengths[3 * e.index + a] * weights[p] *
                              fabs(contravariant(g, p, u, a)) / g(9, p);
@@ -40,7 +40,7 @@ KERNEL jump_penalty(
             __syncthreads();
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             const real given = has_base ? base[start + p] : 0.0;
             if (e.exists) out[start + p] = given - y[k] / (weights[p] * g(9, p));

@@ -1,10 +1,10 @@
 // The solve by fast diagonalisation on each element, extended by one node to K points a side.
 #include "element.cuh"
 
-constexpr int K = N + 2;
+constexpr int K = N + 2, BOX_DEPTH = SOLID ? K : 1;
 // Planes go through shared memory in batches, which saves barriers and loads of the matrices.
 constexpr int ROOM = 16 * 1024 / (2 * SLOTS * K * K * int(sizeof(real)));
-constexpr int BATCHES = (K + ROOM - 1) / ROOM, BATCH = (K + BATCHES - 1) / BATCHES;
+constexpr int BATCHES = (BOX_DEPTH + ROOM - 1) / ROOM, BATCH = (BOX_DEPTH + BATCHES - 1) / BATCHES;
 
 // values[b] = sum over l of matrix[l][index] planes[b][start + l step], where the matrix has WIDTH
 // columns.
@@ -49,37 +49,40 @@ KERNEL schwarz(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
 #pragma unroll
-        for (int a = 0; a < 3; ++a) {
+        for (int a = 0; a < DIMENSION; ++a) {
             const matrices_t* kind = matrices + Index(kinds[3 * e.index + a]) * (4 * K * K);
             forth[a][me.ij] = kind[K * K + me.ij];
             if (me.ij < K * N) back[a][me.ij] = kind[3 * K * K + me.ij];
         }
-        const Index start = e.index * (N * N * N) + j * N + i;
-        const ghosts_t* beyond = ghosts + e.index * (6 * N * N);
-        real x[K] = {}, z[N] = {};
+        const Index start = e.index * POINTS + j * N + i;
+        const ghosts_t* beyond = ghosts + e.index * FACET_POINTS;
+        real x[BOX_DEPTH] = {}, z[DEPTH] = {};
         if (inside_r && inside_s) {
-            x[0] = fetch<has_halo>(r, halo, beyond[(4 * N + j) * N + i]);
-            x[K - 1] = fetch<has_halo>(r, halo, beyond[(5 * N + j) * N + i]);
+            if (SOLID) {
+                x[0] = fetch<has_halo>(r, halo, beyond[(4 * N + j) * N + i]);
+                x[BOX_DEPTH - 1] = fetch<has_halo>(r, halo, beyond[(5 * N + j) * N + i]);
+            }
 #pragma unroll
-            for (int k = 0; k < N; ++k) x[k + 1] = r[start + k * N * N];
+            for (int k = 0; k < DEPTH; ++k) x[k + SOLID] = r[start + k * N * N];
         } else if (inside_r || inside_s) {
             const int facet = inside_s ? (i > 0) : 2 + (j > 0), along = inside_s ? j : i;
 #pragma unroll
-            for (int k = 0; k < N; ++k)
-                x[k + 1] = fetch<has_halo>(r, halo, beyond[(facet * N + k) * N + along]);
+            for (int k = 0; k < DEPTH; ++k)
+                x[k + SOLID] = fetch<has_halo>(r, halo, beyond[(facet * DEPTH + k) * N + along]);
         }
         const spectra_t* spectrum = spectra + e.index * (3 * K + 1);
         const real in_plane = spectrum[me.i] + spectrum[K + me.j] + real(shift) * spectrum[3 * K];
         __syncthreads();
 
 #pragma unroll 1
-        for (int lowest = 0; lowest < K; lowest += BATCH) {
+        for (int lowest = 0; lowest < BOX_DEPTH; lowest += BATCH) {
             real values[BATCH] = {};
 #pragma unroll
             for (int b = 0; b < BATCH; ++b) {
-                if (lowest + b >= K) break;
+                if (lowest + b >= BOX_DEPTH) break;
 #pragma unroll
-                for (int l = 0; l < K; ++l) values[b] += forth[2][l * K + lowest + b] * x[l];
+                for (int l = 0; l < BOX_DEPTH; ++l)
+                    values[b] += SOLID ? forth[2][l * K + lowest + b] * x[l] : x[l];
             }
             publish(even, values, me.ij);
             contract<K>(values, forth[0], me.i, even, me.j * K, 1);
@@ -87,26 +90,28 @@ KERNEL schwarz(
             contract<K>(values, forth[1], me.j, odd, me.i, K);
 #pragma unroll
             for (int b = 0; b < BATCH; ++b)
-                if (lowest + b < K) values[b] /= in_plane + spectrum[2 * K + lowest + b];
+                if (lowest + b < BOX_DEPTH)
+                    values[b] /= SOLID ? in_plane + spectrum[2 * K + lowest + b] : in_plane;
             publish(even, values, me.ij);
             contract<N>(values, back[1], own_j, even, me.i, K);
             publish(odd, values, me.ij);
             contract<N>(values, back[0], own_i, odd, me.j * K, 1);
 #pragma unroll
             for (int b = 0; b < BATCH; ++b) {
-                if (lowest + b >= K) break;
+                if (lowest + b >= BOX_DEPTH) break;
 #pragma unroll
-                for (int k = 0; k < N; ++k) z[k] += back[2][(lowest + b) * N + k] * values[b];
+                for (int k = 0; k < DEPTH; ++k)
+                    z[k] += SOLID ? back[2][(lowest + b) * N + k] * values[b] : values[b];
             }
         }
         if (e.exists && inside_r && inside_s) {
 #pragma unroll
-            for (int k = 0; k < N; ++k) {
+            for (int k = 0; k < DEPTH; ++k) {
                 z[k] *= real(scale);
                 if (has_base) z[k] += real(base_scale) * real(base[start + k * N * N]);
             }
 #pragma unroll
-            for (int k = 0; k < N; ++k) out[start + k * N * N] = weight[start + k * N * N] * z[k];
+            for (int k = 0; k < DEPTH; ++k) out[start + k * N * N] = weight[start + k * N * N] * z[k];
         }
         __syncthreads();  // the next element replaces the matrices
     }

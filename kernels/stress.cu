@@ -19,12 +19,12 @@ KERNEL stress(
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
         const Factors<double> g(table, layout, e.index);
-        const Index own = e.index * (N * N * N), start = own + me.c * elements * (N * N * N);
-        real x[N], y[N] = {};
+        const Index own = e.index * POINTS, start = own + me.c * elements * POINTS;
+        real x[DEPTH], y[DEPTH] = {};
 #pragma unroll
-        for (int k = 0; k < N; ++k) x[k] = u[start + k * N * N + me.ij];
+        for (int k = 0; k < DEPTH; ++k) x[k] = u[start + k * N * N + me.ij];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
             plane[0][me.j][me.i] = x[k];
             __syncthreads();
@@ -45,7 +45,7 @@ KERNEL stress(
             d.add_transposed(y, plane[1], plane[2], along_t, me.i, me.j, k);
         }
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
+        for (int k = 0; k < DEPTH; ++k) {
             const Index q = start + k * N * N + me.ij;
             if (has_energy) sums[0] += real(e.exists) * x[k] * y[k];
             if (e.exists) out[q] = has_base ? y[k] + base[q] : y[k];

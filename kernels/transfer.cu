@@ -1,5 +1,7 @@
-// Restriction and prolongation: one matrix from N to M points, along all three directions.
+// Restriction and prolongation: one matrix from N to M points, along each direction.
 #include "element.cuh"
+
+constexpr int OUT_DEPTH = SOLID ? M : 1;
 
 KERNEL transfer(
     Index elements, out_t* out, const u_t* u, const weight_t* __restrict__ weight,
@@ -13,21 +15,21 @@ KERNEL transfer(
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        real x[N];
+        real x[DEPTH];
 #pragma unroll
-        for (int k = 0; k < N; ++k) {
-            const Index p = ((e.index * N + k) * N + me.j) * N + me.i;
+        for (int k = 0; k < DEPTH; ++k) {
+            const Index p = ((e.index * DEPTH + k) * N + me.j) * N + me.i;
             x[k] = reads ? real(scale) * real(u[p]) : real(0);
             if (has_weight && reads) x[k] *= weight[p];
         }
 #pragma unroll 1
-        for (int k = 0; k < M; ++k) {
-            const Index p = ((e.index * M + k) * M + me.j) * M + me.i;
+        for (int k = 0; k < OUT_DEPTH; ++k) {
+            const Index p = ((e.index * OUT_DEPTH + k) * M + me.j) * M + me.i;
             real result = has_base && writes ? real(base[p]) : real(0);
             if (reads) {
                 real sum = 0;
 #pragma unroll
-                for (int l = 0; l < N; ++l) sum += transposed[l][k] * x[l];
+                for (int l = 0; l < DEPTH; ++l) sum += SOLID ? transposed[l][k] * x[l] : x[l];
                 planes[me.slot][me.j][me.i] = sum;
             }
             __syncthreads();

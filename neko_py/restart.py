@@ -19,8 +19,8 @@ from neko_py.io.checkpoint import Checkpoint, is_whole, read_checkpoint
 from neko_py.io.checkpoint_file import CheckpointFile, NewerFormatError
 from neko_py.io.neko_checkpoint import NekoCheckpoint, is_from_neko, read_neko_checkpoint
 from neko_py.mesh.mesh import Mesh
-from neko_py.sem import basis
-from neko_py.sem.geometry import Geometry
+from neko_py.sem.geometry import Geometry, mesh_points
+from neko_py.sem.grid import Grid
 from neko_py.sem.space import Space
 from neko_py.sem.transfer import MeshTransfer, Transfer
 from neko_py.settings import CaseSettings
@@ -92,9 +92,10 @@ class Restart:
 
     def onto(self, space: Space) -> Checkpoint:
         checkpoint, mesh = self._checkpoint, self._mesh
-        if mesh is space.mesh and checkpoint.n == space.n:
+        grid = Grid(checkpoint.n, checkpoint.dimension)
+        if mesh is space.mesh and grid == space.grid:
             return checkpoint
-        geometry = Geometry(mesh.coordinates(basis.gll(checkpoint.n)[0]))
+        geometry = Geometry(mesh_points(mesh, grid))
         transfer = Transfer(space)
         if mesh is not space.mesh:
             source = geometry.coordinates, mesh.element_ids
@@ -110,7 +111,7 @@ class Restart:
             "interpolated": True,
         }
         fields = _Interpolated(checkpoint.fields, transfer, geometry)
-        return dataclasses.replace(checkpoint, n=space.n, values=values, fields=fields)
+        return dataclasses.replace(checkpoint, **space.grid._asdict(), values=values, fields=fields)
 
 
 class _Interpolated(Mapping[str, np.ndarray]):
@@ -118,7 +119,7 @@ class _Interpolated(Mapping[str, np.ndarray]):
 
     def __init__(self, fields: Mapping[str, np.ndarray], transfer: Transfer, old: Geometry) -> None:
         self._fields, self._transfer = fields, transfer
-        self._old_mass = old.field(lambda _, jacobian: jacobian, old.n) * basis.cube_weights(old.n)
+        self._old_mass = old.mass()
         # Derived fields are computed anew, and boundary values hold only on their own facets.
         dropped = rf"{DERIVED}[^/]*"
         if isinstance(transfer, MeshTransfer):
@@ -134,7 +135,7 @@ class _Interpolated(Mapping[str, np.ndarray]):
         values = self._transfer(values)
         if re.fullmatch(rf"{_UNKNOWN}(_lag\d)?", name):
             continuous = space.backend.to_device(values)
-            space.average(continuous)
+            space.average(continuous, is_component=name[0] in "uvw")
             return space.backend.to_host(continuous)
         return values
 

@@ -6,6 +6,9 @@ Sums stay on the device and cover this rank alone.
 
 A is the stiffness matrix and B the diagonal mass matrix, both of single elements. `owner` is
 1 at one copy of each node and 0 at the others.
+
+An element has (depth, n, n) points. In 2-D its depth is 1: nothing acts along t, derivatives
+along t vanish, and it has four facets.
 """
 
 from __future__ import annotations
@@ -39,6 +42,10 @@ def _components(field: Array) -> int:
     return int(field.shape[0]) if field.ndim == 5 else 1
 
 
+def _extents(field: Array) -> dict[str, int]:
+    return {"n": field.shape[-1], "depth": field.shape[-3]}
+
+
 class Kernels(ABC):
     @abstractmethod
     def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
@@ -58,11 +65,8 @@ class Kernels(ABC):
         energy[0] = u . (h1 A + h2 B) u. The two fields weight the integrals of A and B.
         `out` may be `base`.
         """
-        constants = {
-            "bits": _bits(stiffness.values),
-            "n": stiffness.n,
-            "components": _components(u),
-        }
+        constants = {"bits": _bits(stiffness.values), "components": _components(u)}
+        constants |= stiffness.extents
         fields = out, u, base, base_weight, h1_field, h2_field
         arguments = *fields, *stiffness[1:], h1, h2, base_scale, energy
         self.launch("helmholtz", constants, len(stiffness.layout), *arguments)
@@ -76,7 +80,7 @@ class Kernels(ABC):
         `out` may be `u` too.
         """
         arguments = out, u, base, h1_field, *metrics[1:], h1, h2, energy
-        self.launch("stress", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("stress", metrics.extents, len(metrics.layout), *arguments)
 
     def gradient(
         self, out: Array, p: Array, metrics: ElementFactors, scale: float = 1.0, *,
@@ -84,14 +88,14 @@ class Kernels(ABC):
     ) -> None:  # fmt: skip
         """out = scale weight B grad p + base_scale base. `out` may be `base`."""
         arguments = out, p, weight, base, *metrics[1:], scale, base_scale
-        self.launch("gradient", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("gradient", metrics.extents, len(metrics.layout), *arguments)
 
     def divergence(
         self, out: Array, u: Array, metrics: ElementFactors, weight: Array = None
     ) -> None:
         """out_i = the integral of grad(phi_i) . (weight u): the transpose of `gradient`."""
         self.launch(
-            "divergence", {"n": metrics.n}, len(metrics.layout), out, u, weight, *metrics[1:]
+            "divergence", metrics.extents, len(metrics.layout), out, u, weight, *metrics[1:]
         )
 
     def curl(
@@ -106,12 +110,12 @@ class Kernels(ABC):
     ) -> None:
         """out = scale B curl(weight u) + base. `out` may be `u` or `base`."""
         arguments = out, u, weight, base, *metrics[1:], scale
-        self.launch("curl", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("curl", metrics.extents, len(metrics.layout), *arguments)
 
     def cfl(self, result: Array, u: Array, metrics: ElementFactors, inverse_gaps: Array) -> None:
         """result[0] = max of sum_d |u . grad r_d| inverse_gaps[d]; NaN if any term is."""
         arguments = u, inverse_gaps, metrics.values, metrics.layout, result
-        self.launch("cfl", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("cfl", metrics.extents, len(metrics.layout), *arguments)
 
     def explicit_terms(
         self, out: Array, values: Sequence[Array], terms: Sequence[Array], force: Array,
@@ -129,7 +133,7 @@ class Kernels(ABC):
         """
         fine = advection or metrics
         m = NO_ADVECTION if advection is None else PLAIN_ADVECTION if fine is metrics else fine.n
-        constants = {"n": metrics.n, "m": m, "components": 3 if carrier is None else 1}
+        constants = metrics.extents | {"m": m, "components": 3 if carrier is None else 1}
         fields = out, *values, *terms, carrier, force
         factors = *metrics[2:], fine.matrices, fine.values, fine.layout
         numbers = *uniform_force, *a, *b
@@ -148,7 +152,7 @@ class Kernels(ABC):
     def facet_fluxes(self, out: Array, s: Array, metrics: ElementFactors) -> None:
         """out[e, facet, point] = the outward derivative of s, times the facet's stretch |C_a|."""
         arguments = out, s, metrics.matrices, metrics.values, metrics.layout
-        self.launch("facet_fluxes", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("facet_fluxes", metrics.extents, len(metrics.layout), *arguments)
 
     def jump_penalty(
         self, out: Array, fluxes: Array, halo: Array, places: Array, velocity: Array,
@@ -160,7 +164,7 @@ class Kernels(ABC):
         the point's flux and the one at its place, as in `put`. `out` may be `base`.
         """
         arguments = out, base, fluxes, halo, places, velocity, strengths, *metrics[1:]
-        self.launch("jump_penalty", {"n": metrics.n}, len(metrics.layout), *arguments)
+        self.launch("jump_penalty", metrics.extents, len(metrics.layout), *arguments)
 
     def pointwise(self, formula: Pointwise, out: Any, *operands: Any, base: Array = None) -> None:
         """out = formula(*operands) + base, where `out` may be a tuple, and any of the inputs.
@@ -206,14 +210,14 @@ class Kernels(ABC):
 
         `out` may be `u` or `base`.
         """
-        constants = {"bits": _bits(matrices), "n": u.shape[-1], "m": out.shape[-1]}
+        constants = {"bits": _bits(matrices), **_extents(u), "m": out.shape[-1]}
         self.launch("transfer", constants, len(u), out, u, weight, base, matrices, scale)
 
     def interpolate(self, out: Array, field: Array, elements: Array, weights: Array) -> None:
         """out[i] = field[elements[i]] contracted with weights[i, a] along each direction a."""
         if len(elements):
             arguments = out, field, elements, weights
-            self.launch("interpolate", {"n": weights.shape[-1]}, len(elements), *arguments)
+            self.launch("interpolate", _extents(field), len(elements), *arguments)
 
     def schwarz(
         self,
@@ -229,7 +233,7 @@ class Kernels(ABC):
         base_scale: float = 1.0,
     ) -> None:
         """out = weight (scale z + base_scale base), where (A + shift B) z = r on each box."""
-        constants = {"bits": _bits(factors.spectra), "n": r.shape[-1]}
+        constants = {"bits": _bits(factors.spectra), **_extents(r)}
         arguments = out, r, halo, weight, base, *factors, shift, scale, base_scale
         self.launch("schwarz", constants, len(r), *arguments)
 

@@ -24,7 +24,7 @@ def stiffness_matrices(derivative: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 class ElementFactors(NamedTuple):
-    """Geometric factors on an n^3 grid, with the one-dimensional matrices that go with them.
+    """Geometric factors on a grid of n points a side, with the one-dimensional matrices that go with them.
 
     With `start, stride, step = layout[e]`, factor q at point p of element e is
     `values[start + q * stride + p * step]`. An affine element has step 0, so it takes
@@ -35,11 +35,16 @@ class ElementFactors(NamedTuple):
     #: Each is followed by its transpose. Turned end to end, an interpolation stays the same
     #: and a first derivative changes its sign; kernels may rely on that.
     matrices: Array
-    #: (n, n, n): the products of the quadrature weights.
+    #: (depth, n, n): the products of the quadrature weights. The depth is n, or 1 in 2-D.
     weights: Array
     values: Array
     #: (E, 3) int64.
     layout: Array
+
+    @property
+    def extents(self) -> dict[str, int]:
+        """The constants that a kernel is compiled for."""
+        return {"n": self.n, "depth": len(self.weights)}
 
 
 class NodeGroups(NamedTuple):
@@ -83,5 +88,5 @@ class SchwarzFactors(NamedTuple):
     kinds: Array
     #: (E, 3 k + 1): the scaled eigenvalues along r, s and t, then the volume.
     spectra: Array
-    #: (E, 6, n, n) int32: where the value beyond each face point is; see `Kernels.put`.
+    #: (E, facets, points) int32: where the value beyond each face point is; see `Kernels.put`.
     ghosts: Array

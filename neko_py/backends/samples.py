@@ -66,9 +66,13 @@ def _call(kernel: str, variant: str, *arguments: Any, **options: Any) -> Sample:
 
 
 class _Random:
-    def __init__(self, elements: int, n: int) -> None:
+    def __init__(self, elements: int, n: int, dimension: int = 3) -> None:
         self.rng, self.elements, self.n = np.random.default_rng(n), elements, n
-        self.size = elements * n**3
+        self.dimension, self.size = dimension, elements * n**dimension
+        self.shape = self.element_shape(n)
+
+    def element_shape(self, side: int) -> tuple[int, int, int]:
+        return side if self.dimension == 3 else 1, side, side
 
     def values(self, *shape: int, dtype: Any = DOUBLE) -> np.ndarray:
         return self.rng.uniform(-1, 1, shape).astype(dtype)
@@ -77,7 +81,7 @@ class _Random:
         return self.rng.uniform(0.5, 1.5, shape).astype(dtype)
 
     def field(self, *leading: int, dtype: Any = DOUBLE) -> np.ndarray:
-        return self.values(*leading, self.elements, self.n, self.n, self.n, dtype=dtype)
+        return self.values(*leading, self.elements, *self.shape, dtype=dtype)
 
     def indices(self, low: int, high: int, *shape: int) -> np.ndarray:
         return self.rng.integers(low, high, shape, np.int32)
@@ -94,10 +98,12 @@ class _Random:
         n, side, rows, layout, start = self.n, m or self.n, [], [], 0
         for shape in itertools.islice(itertools.cycle(shapes), self.elements):
             curved = shape == "curved"
-            stride = -(-(side**3) // AFFINE_WIDTH) * AFFINE_WIDTH if curved else AFFINE_WIDTH
+            stride = -(-(side**self.dimension if curved else 1) // AFFINE_WIDTH) * AFFINE_WIDTH
             values = self.positive(quantities, stride if curved else 1, dtype=dtype)
             if shape == "rectangular" and quantities == 7:
                 values[3:6] = 0
+            if self.dimension == 2:  # the factors that mix z or t with the plane
+                values[[4, 5] if quantities == 7 else [2, 5, 6, 7]] = 0
             rows.append(values.repeat(1 if curved else stride))
             layout.append((start, stride, curved))
             start += quantities * stride
@@ -107,16 +113,18 @@ class _Random:
             matrices = with_transposes(self.matrix(m, n), self.matrix(m, n, -1), self.matrix(n, m))
         else:
             matrices = stiffness_matrices(self.matrix(n, n, -1), weights)
-        cube = np.einsum("t,s,r->tsr", weights, weights, weights)
+        cube = np.einsum("t,s,r->tsr", weights[: self.element_shape(side)[0]], weights, weights)
         return ElementFactors(
             side, matrices.astype(dtype), cube.astype(dtype), np.concatenate(rows), np.array(layout)
         )
 
 
-def element_samples(order: int, elements: int, shapes: Sequence[str] = SHAPES) -> Iterator[Sample]:
+def element_samples(
+    order: int, elements: int, shapes: Sequence[str] = SHAPES, dimension: int = 3
+) -> Iterator[Sample]:
     """The kernels that are compiled for each polynomial order."""
     n = order + 1
-    random = _Random(elements, n)
+    random = _Random(elements, n, dimension)
     field, stiffness, metrics = random.field, random.factors(7, shapes), random.factors(10, shapes)
     for variant, leading in (("1 component", ()), ("3 components", (3,))):
         out = field(*leading)
@@ -138,7 +146,7 @@ def element_samples(order: int, elements: int, shapes: Sequence[str] = SHAPES) -
     yield _call("divergence", "", field(), field(3), metrics, field())
     yield _call("curl", "", field(3), field(3), metrics)
     yield _call("curl", "in place", out, out, metrics, -0.3, weight=field(), base=field(3))
-    yield _call("cfl", "", np.zeros(1), field(3), metrics, random.positive(3, n, n, n))
+    yield _call("cfl", "", np.zeros(1), field(3), metrics, random.positive(3, *random.shape))
     for variant, advection, force in (
         ("dealiased", random.factors(9, shapes, 3 * n // 2), None),
         ("plain", metrics, field(3)),
@@ -180,7 +188,7 @@ def _physics_samples(
     yield _call("advect", "", field(), field(), field(3), metrics, fine)
     located = random.indices(0, random.elements, 37), random.values(37, 3, n)
     yield _call("interpolate", "", random.values(37), field(), *located)
-    count = random.elements * 6 * n * n
+    count = 2 * random.dimension * random.size // n
     yield _call("facet_fluxes", "", np.zeros(count), field(), metrics)
     places = np.minimum(np.arange(count, dtype=np.int32) + random.indices(-5, 50, count), count - 1)
     fluxes = random.values(count), random.values(5), places
@@ -211,7 +219,7 @@ def _multigrid_samples(random: _Random, shapes: Sequence[str], dtype: Any) -> It
     )
     m, z, weight = max((n + 1) // 2, 2), field(dtype=dtype), field(dtype=dtype)
     coarse, stiffness = (
-        random.values(elements, m, m, m, dtype=dtype),
+        random.values(elements, *random.element_shape(m), dtype=dtype),
         random.factors(7, shapes, dtype=dtype),
     )
     options = {"base": field(), "base_weight": weight, "base_scale": 0.4}
@@ -242,10 +250,10 @@ def _multigrid_samples(random: _Random, shapes: Sequence[str], dtype: Any) -> It
             with_transposes(random.values(n, k)),
         )
     # Ghosts lie in a nearby element, and those of the first facet on another rank.
-    ghosts = (
-        random.indices(0, 2 * n**3, elements, 6, n, n).T + n**3 * np.arange(elements)
-    ).T % random.size
-    ghosts[0, 0] = random.indices(-5, 0, n, n)
+    points, facets = n**random.dimension, 2 * random.dimension
+    ghosts = random.indices(0, 2 * points, elements, facets, points // n)
+    ghosts = (ghosts + points * np.arange(elements)[:, None, None]) % random.size
+    ghosts[0, 0] = random.indices(-5, 0, points // n)
     spectra = random.positive(elements, 3 * k + 1, dtype=dtype)
     factors = SchwarzFactors(
         matrices, random.indices(0, 3, elements, 3), spectra, ghosts.astype(np.int32, order="C")

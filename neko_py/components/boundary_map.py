@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from neko_py.sem.grid import Grid
 
-def boundary_map(labels: np.ndarray, n: int) -> np.ndarray:
+
+def boundary_map(labels: np.ndarray, grid: Grid) -> np.ndarray:
     """Give each facet's points its label from (E, 6); on an edge the higher label shows."""
-    field = np.zeros((len(labels), n, n, n))
-    for facet in range(6):
-        points = np.moveaxis(field, 3 - facet // 2, 1)[:, -(facet % 2)]
-        np.maximum(points, labels[:, facet, None, None], out=points)
-    return field
+    field = np.zeros((len(labels), grid.size))
+    for facet, points in enumerate(grid.facet_points()):
+        field[:, points] = np.maximum(field[:, points], labels[:, facet, None])
+    return field.reshape(-1, *grid.shape)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from neko_py.components.folder import OutputFolder, writing
 from neko_py.components.keys import OutputKeys
 from neko_py.errors import DivergenceError, on_all_ranks
+from neko_py.sem.basis import gll
 
 if TYPE_CHECKING:
     from neko_py.components.component import RunView
@@ -93,6 +96,8 @@ class Checkpoints:
 
         space, clock = self._run.space, self._run.clock
         fields = self._run.equations.state_for_neko()
+        if space.grid.dimension == 2:
+            fields = {name: partial(_on_slab, name, fetch) for name, fetch in fields.items()}
         write_chkp(path, space.mesh, space.n, clock.t, clock.dtlag, fields)
 
     def _prune(self, stem: str) -> None:
@@ -124,3 +129,10 @@ class Checkpoints:
     def _next_path(self, stem: str) -> Path:
         self._counters[stem] += 1
         return self._folder.path / f"{stem}{self._counters[stem] - 1:05d}{SUFFIX}"
+
+
+def _on_slab(name: str, fetch: Callable[[], np.ndarray]) -> np.ndarray:
+    """Extrude a 2-D field from z = 0 to 1. The explicit terms are integrals, and not values."""
+    field = fetch()
+    weights = gll(field.shape[-1])[1][:, None, None] / 2
+    return field * (weights if "_term" in name else np.ones_like(weights))

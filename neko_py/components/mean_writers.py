@@ -92,7 +92,8 @@ class Rings:
     """Circles about the axis of a pipe or an annulus, closer together towards its walls."""
 
     def __init__(self, space: Space, axis: int, counts: tuple[int, int], key: str) -> None:
-        self._space, self._section = space, Section(space, axis, key)
+        is_section = space.grid.dimension == 2 and axis == 2
+        self._space, self._section = space, None if is_section else Section(space, axis, key)
         across = [(axis + 1) % 3, (axis + 2) % 3]
         x, mass = space.geometry.coordinates, space.host_mass()
         centre = space.comm.sum((x * mass).sum(axis=(1, 2, 3, 4))) / space.volume
@@ -131,8 +132,10 @@ class Rings:
     def __call__(self, field: Array) -> np.ndarray:
         """[radius, angle]: the field's mean along the axis, on all ranks."""
         space = self._space
-        along = self._section.spread(self._section(space.backend.to_host(field)))
-        values = self._points.values(space.backend.to_device(along.reshape(space.shape)))
+        if self._section:
+            along = self._section.spread(self._section(space.backend.to_host(field)))
+            field = space.backend.to_device(along.reshape(space.shape))
+        values = self._points.values(field)
         return space.comm.broadcast(values).reshape(len(self.radii), -1)
 
 

@@ -117,7 +117,9 @@ class Outputs:
 
     def _renew_boundary_map(self, keep: bool) -> None:
         space, folder = self._run.space, self.folder
-        labels = space.backend.to_device(boundary_map(self._run.fluid.boundaries.labels, space.n))
+        labels = space.backend.to_device(
+            boundary_map(self._run.fluid.boundaries.labels, space.grid)
+        )
         series = FieldSeries(folder, BOUNDARY_SERIES, {"label": labels}, Nek5000(space, "single"))
         if keep and folder.comm.broadcast(series.path_of(0).exists()):
             return

@@ -129,7 +129,7 @@ class ZonePoints(PointSet):
 
     def on_rank_0(self, run: RunView) -> np.ndarray:
         space, inside = run.space, run.fluid.flow.zones[self.name]
-        element, point = np.nonzero(inside.reshape(space.mesh.count, space.n**3))
+        element, point = np.nonzero(inside.reshape(space.mesh.count, space.grid.size))
         route = Route(space.comm, np.zeros(len(point), np.int64))
-        order = np.argsort(route.send(space.mesh.element_ids[element] * space.n**3 + point))
+        order = np.argsort(route.send(space.mesh.element_ids[element] * space.grid.size + point))
         return route.send(space.geometry.coordinates[:, inside].T)[order]

@@ -56,7 +56,7 @@ class SpectralError(ComponentSettings):
         # The modes are scaled so that their squares add up to the mean square.
         scaled = legvander(basis.gll(n)[0], space.order) * np.sqrt(2 * np.arange(n) + 1)
         to_modes = backend.to_device(with_transposes(np.linalg.inv(scaled)))
-        last = backend.zeros((FITTED_MODES, 3, space.mesh.count, n, n))
+        last = backend.zeros((FITTED_MODES, space.grid.dimension, *space.shape[:3]))
         tails = backend.zeros(last.shape[1:])
 
         def fill(out: Array) -> None:
@@ -64,7 +64,8 @@ class SpectralError(ComponentSettings):
                 backend.transfer(errors, values, to_modes)
                 for k, mode in enumerate(range(n - FITTED_MODES, n)):
                     last[k, 0], last[k, 1] = errors[..., mode], errors[..., mode, :]
-                    last[k, 2] = errors[:, mode]
+                    if space.grid.dimension == 3:
+                        last[k, 2] = errors[:, mode]
                 backend.pointwise(_tail, tails, last)
                 errors[...] = space.xp.sqrt(tails.sum(axis=(0, 2, 3)))[:, None, None, None]
 

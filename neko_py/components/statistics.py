@@ -164,6 +164,7 @@ class Statistics(Component):
     def __init__(self, settings: StatisticsSettings, run: RunView) -> None:
         self._settings, self._run = settings, run
         stem, self._key = settings.file_stem(run.stem), f"{run.name}, avg_direction"
+        self._direction: str = settings.avg_direction
         self._writer: Any = (
             self._round_a_pipe(stem) if settings.avg_direction == "pipe" else self._along_axes(stem)
         )
@@ -179,7 +180,10 @@ class Statistics(Component):
         return now if start is None else max(start, now)
 
     def _along_axes(self, stem: str) -> Any:
-        settings, run, direction = self._settings, self._run, self._settings.avg_direction
+        settings, run, direction = self._settings, self._run, self._direction
+        if run.space.grid.dimension == 2 and direction != "none":  # z is averaged already
+            direction = {"z": "none", "x": "xz", "y": "yz"}.get(direction, direction)
+        self._direction = direction
         self._quantities = list(settings.quantities().values())
         self._sums = run.space.zeros(len(self._quantities))
         named = dict(zip(settings.quantities(), self._sums, strict=True))
@@ -263,7 +267,7 @@ class Statistics(Component):
         self._records.open(self._run.clock.tstep if same_run and fits else None)
 
     def summary(self) -> dict[str, Any]:
-        records, direction = self._records.path.name, self._settings.avg_direction
+        records, direction = self._records.path.name, self._direction
         return {
             "kind": "statistics",
             "records": records,

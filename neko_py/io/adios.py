@@ -49,7 +49,10 @@ def write_adios(
     comm, total = mesh.comm, mesh.global_count
     order, variables = ElementOrder(comm, mesh.element_ids, total), dict(_variables(blocks))
     fields = [name for name in variables if not name.startswith("points")]
-    n, partial = variables[fields[0]].shape[-1], path.with_name(f".{path.name}.partial")
+    (depth, _, n), partial = (
+        variables[fields[0]].shape[-3:],
+        path.with_name(f".{path.name}.partial"),
+    )
     stream: Any = None
 
     @contextlib.contextmanager
@@ -63,9 +66,9 @@ def write_adios(
                 raise NekoError(f"Field file {path}: cannot write: {cause}") from None
 
     def put(name: str, rows: np.ndarray, first: int) -> None:
-        shape, start = [total, n, n, n], [first, 0, 0, 0]
+        shape, start = [total, depth, n, n], [first, 0, 0, 0]
         if layout == 1 or name not in fields:
-            rows, shape, start = rows.ravel(), [total * n**3], [first * n**3]
+            rows, shape, start = rows.ravel(), [total * depth * n * n], [first * depth * n * n]
         elif layout == 3:
             shape, start = [len(fields), *shape], [fields.index(name), *start]
             name, rows = "fields", rows[None]
@@ -79,6 +82,7 @@ def write_adios(
             stream.begin_step()
             stream.write("time", np.array(time))
             stream.write("points_a_side", np.array(n, np.int32))
+            stream.write("layers", np.array(depth, np.int32))
             stream.write("idx", np.arange(1, total + 1, dtype=np.int32), [total], [0], [total])
             stream.write_attribute("field_names", fields)
     for name, values in variables.items():
@@ -112,7 +116,8 @@ def read_adios(path: Path) -> tuple[float, dict[str, Any]]:
         raise InputError(f"Field file {path}: adios2 cannot read it ({error}).") from None
 
     def fields(*names: str) -> list[np.ndarray]:
-        return [arrays[name].reshape(-1, n, n, n).astype(float) for name in names if name in arrays]
+        shape = -1, int(arrays["layers"]), n, n
+        return [arrays[name].reshape(shape).astype(float) for name in names if name in arrays]
 
     blocks: dict[str, Any] = {"S": fields(*(f"s{k:02d}" for k in range(1, 100)))}
     for code, names in _NAMES.items():

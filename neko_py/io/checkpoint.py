@@ -36,8 +36,9 @@ class Checkpoint:
     n: int
     values: dict[str, Any]
     case_json: str
-    #: This rank's (E, n, n, n) arrays. Looking one up reads and checks it, and is collective.
+    #: This rank's (E, t, s, r) arrays. Looking one up reads and checks it, and is collective.
     fields: Mapping[str, np.ndarray]
+    dimension: int = 3
 
 
 def write_checkpoint(
@@ -49,7 +50,7 @@ def write_checkpoint(
 ) -> None:
     """Write a checkpoint that appears whole or not at all. Collective.
 
-    Each of `fields` is called once, in turn, for its (E, n, n, n) host array of float64 or
+    Each of `fields` is called once, in turn, for its (E, t, s, r) host array of float64 or
     float32. `values` is stored as JSON. It and `case_json` are taken from rank 0.
     """
     if not fields:
@@ -62,15 +63,18 @@ def write_checkpoint(
     with OutputFile(path, "Checkpoint", mesh.comm) as file, _Writer(file, mesh) as writer:
         writer.add_table(SAMPLES, sample_positions(mesh).astype("<f8", copy=False))
         writer.add_table(PARTNERS, mesh.partners.astype("<i8", copy=False))
-        n = 0
+        n, dimension = 0, mesh.dimension
         for name, fetch in fields.items():
             field = fetch()
             n = n or field.shape[-1]
             stored_type = field.dtype.newbyteorder("<")
-            if field.shape != (mesh.count, n, n, n) or stored_type not in FIELD_TYPES:
+            if (
+                field.shape != (mesh.count, n ** (dimension - 2), n, n)
+                or stored_type not in FIELD_TYPES
+            ):
                 raise ValueError(f"field {name} cannot be stored: {field.dtype} {field.shape}")
             writer.add_table(FIELDS + name, field.astype(stored_type, copy=False))
-        writer.finish(n, texts)
+        writer.finish(n, dimension, texts)
 
 
 def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
@@ -86,7 +90,8 @@ def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
     order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
     samples, partners = (order.from_slice(source.read_slice(name)) for name in (SAMPLES, PARTNERS))
     check_same_mesh(source.file, mesh, samples, partners)
-    return Checkpoint(contents.n, contents.values, contents.case_json, _Fields(source, order))
+    fields = _Fields(source, order)
+    return Checkpoint(contents.n, contents.values, contents.case_json, fields, contents.dimension)
 
 
 def is_whole(path: str | Path, comm: Communicator) -> bool:
@@ -138,7 +143,7 @@ class _Writer:
             self._outline.root[name].attrs["crc32"] = np.uint32(checksum)
         self._file.write_table(self._comm.broadcast(offset), rows, self._total)
 
-    def finish(self, n: int, texts: dict[str, str]) -> None:
+    def finish(self, n: int, dimension: int, texts: dict[str, str]) -> None:
         pieces: list[tuple[int, bytes]] = []
         size = 0
         if self._outline:
@@ -148,6 +153,8 @@ class _Writer:
             root.attrs["format_version"] = np.int64(FORMAT_VERSION)
             root.attrs["elements"] = np.int64(self._total)
             root.attrs["points_a_side"] = np.int64(n)
+            if dimension == 2:
+                root.attrs["dimension"] = np.int64(dimension)
             for name, text in texts.items():
                 data = text.encode(errors="surrogatepass")
                 dataset = root.create_dataset(name, data=np.bytes_(data), track_times=False)

@@ -35,6 +35,7 @@ class Contents:
 
     elements: int
     n: int
+    dimension: int
     values: dict[str, Any]
     case_json: str
     field_names: list[str]
@@ -67,11 +68,12 @@ class CheckpointFile:
         with opened_hdf5(self.file) as root:
             self._check_format(root)
             elements, n = int(root.attrs["elements"]), int(root.attrs["points_a_side"])
+            dimension = 2 if root.attrs.get("dimension") == 2 else 3
             names = json.loads(self._text(root, "field_names"))
             tables: dict[str, tuple[tuple[int, ...], tuple[np.dtype, ...]]] = {
                 SAMPLES: ((3, 2, 2, 2), (np.dtype("<f8"),)),
                 PARTNERS: ((6,), (np.dtype("<i8"),)),
-                **{FIELDS + name: ((n, n, n), FIELD_TYPES) for name in names},
+                **{FIELDS + name: ((n ** (dimension - 2), n, n), FIELD_TYPES) for name in names},
             }
             checksums = {}
             for table, (row, types) in tables.items():
@@ -82,7 +84,9 @@ class CheckpointFile:
                     raise self._damage(f"/{table} has the wrong shape or type")
                 checksums[table] = int(dataset.attrs["crc32"])
             values = json.loads(self._text(root, "values"))
-            return Contents(elements, n, values, self._text(root, "case"), names, checksums)
+            return Contents(
+                elements, n, dimension, values, self._text(root, "case"), names, checksums
+            )
 
     def _check_signature(self) -> None:
         start = self.file.start(16)

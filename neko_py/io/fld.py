@@ -2,6 +2,8 @@
 
 After the header come the element ids, the blocks as [element, component, point], and in 3-D
 each block's [element, component, (minimum, maximum)] in single precision.
+
+In 2-D, X and U have two components. A third one of U that is not zero becomes the last S.
 """
 
 from __future__ import annotations
@@ -23,6 +25,9 @@ from neko_py.parallel import Communicator
 WORD_SIZES = {"single": 4, "double": 8}
 MOST_SCALARS = 99
 
+#: The range of z over which a 2-D file is extruded, or None to leave it flat.
+Span = tuple[Any, Any] | None
+
 
 @dataclass(frozen=True)
 class FieldFile:
@@ -33,7 +38,7 @@ class FieldFile:
     step: int
     #: Points along a side of an element.
     n: int
-    #: Those present of X and U (3, E, n, n, n), P and T (E, n, n, n), and S, a list of the latter.
+    #: Those present of X and U (3, E, t, s, r), P and T (E, t, s, r), and S, a list of the latter.
     blocks: dict[str, Any]
     elements: int
     word_size: int
@@ -50,8 +55,12 @@ def write_fld(
 ) -> None:
     """Write host arrays, laid out as `FieldFile.blocks`, in mesh order. Collective."""
     codes, arrays = _in_file_order(blocks, mesh.count)
-    total = mesh.global_count
-    header = Header(WORD_SIZES[precision], arrays[0].shape[-1], 3, total, time, step, codes)
+    total, (depth, _, n) = mesh.global_count, arrays[0].shape[-3:]
+    dimension = 2 if depth == 1 else 3
+    has_w = dimension == 2 and "U" in blocks and mesh.comm.any(blocks["U"][2].any())
+    if has_w:
+        codes, arrays = _listed({**blocks, "S": [*blocks.get("S", ()), blocks["U"][2]]})
+    header = Header(WORD_SIZES[precision], n, dimension, total, time, step, codes, ends_in_w=has_w)
     order = ElementOrder(mesh.comm, mesh.element_ids, total)
     with OutputFile(path, "Field file", mesh.comm) as file, np.errstate(over="ignore"):
         file.write_once([(0, header.to_bytes())])
@@ -59,11 +68,12 @@ def write_fld(
         offset = file.write_table(HEADER_SIZE, ids, total)
         ranges = []
         for code, array in zip(codes, arrays, strict=True):
-            rows = array.reshape(header.components(code), mesh.count, header.n**3).swapaxes(0, 1)
+            parts = array[:dimension] if code in VECTOR_CODES else array[None]
+            rows = parts.reshape(len(parts), mesh.count, n**dimension).swapaxes(0, 1)
             rows = order.to_slice(np.ascontiguousarray(rows, f"<f{header.word_size}"))
             offset = file.write_table(offset, rows, total)
             ranges.append(np.stack([rows.min(axis=2), rows.max(axis=2)], axis=2).astype("<f4"))
-        for rows in ranges:
+        for rows in ranges if dimension == 3 else ():
             offset = file.write_table(offset, rows, total)
 
 
@@ -93,7 +103,8 @@ def _listed(blocks: Mapping[str, Any]) -> tuple[str, list[np.ndarray]]:
 
 def _in_file_order(blocks: Mapping[str, Any], count: int) -> tuple[str, list[np.ndarray]]:
     codes, arrays = _listed(blocks)
-    field = (count, *[arrays[0].shape[-1]] * 3)
+    depth, _, n = arrays[0].shape[-3:]
+    field = count, 1 if depth == 1 else n, n, n
     for code, array in zip(codes, arrays, strict=True):
         shape = (3, *field) if code in VECTOR_CODES else field
         if array.shape != shape:
@@ -102,19 +113,18 @@ def _in_file_order(blocks: Mapping[str, Any], count: int) -> tuple[str, list[np.
 
 
 def read_fld(path: str | Path, mesh: Mesh) -> FieldFile:
-    """Read a snapshot of this mesh; a 2-D one is extruded, with w = 0. Collective."""
+    """Read a snapshot of this mesh; a 2-D one is extruded over a 3-D mesh. Collective."""
     with mesh.comm.agree():
         file = InputFile(path, "Field file")
         header = read_header(file)
         _check_fit(file, header, mesh)
     bottom, top = (mesh.corners[:, vertex, 2, None, None, None] for vertex in (0, 4))
-    return _read(file, header, mesh.comm, mesh.element_ids, (bottom, top))
+    span = (bottom, top) if mesh.dimension == 3 else None
+    return _read(file, header, mesh.comm, mesh.element_ids, span)
 
 
-def read_fld_share(
-    path: str | Path, comm: Communicator, span: tuple[Any, Any] = (0, 1)
-) -> FieldFile:
-    """Read this rank's share of any snapshot; a 2-D one is extruded over the `span` of z."""
+def read_fld_share(path: str | Path, comm: Communicator, span: Span = None) -> FieldFile:
+    """Read this rank's share of any snapshot. Collective."""
     with comm.agree():
         file = InputFile(path, "Field file")
         header = read_header(file)
@@ -123,7 +133,7 @@ def read_fld_share(
 
 
 def _read(
-    file: InputFile, header: Header, comm: Communicator, elements: np.ndarray, span: tuple[Any, Any]
+    file: InputFile, header: Header, comm: Communicator, elements: np.ndarray, span: Span
 ) -> FieldFile:
     total, real = header.elements, np.dtype(f"{header.byte_order}f{header.word_size}")
     points, offset = header.n**header.dimension, HEADER_SIZE + 4 * total
@@ -149,6 +159,8 @@ def _read(
         rows = wanted.from_slice(stored.to_slice(rows.astype(real.newbyteorder("="), copy=False)))
         block = _as_block(code, rows, header, span)
         blocks[code] = [*blocks.get("S", []), block] if code == "S" else block
+    if header.ends_in_w:
+        blocks["U"][2] = blocks["S"].pop()
     sizes = total, header.word_size, header.dimension
     return FieldFile(header.time, header.step, header.n, blocks, *sizes)
 
@@ -177,12 +189,12 @@ def _stored_order(file: InputFile, ids: np.ndarray, comm: Communicator, total: i
     return order
 
 
-def _as_block(code: str, rows: np.ndarray, header: Header, span: tuple[Any, Any]) -> np.ndarray:
+def _as_block(code: str, rows: np.ndarray, header: Header, span: Span) -> np.ndarray:
     n, components = header.n, header.components(code)
     layers = n if header.dimension == 3 else 1
-    block = np.zeros((3 if code in VECTOR_CODES else 1, len(rows), n, n, n))
+    block = np.zeros((3 if code in VECTOR_CODES else 1, len(rows), n if span else layers, n, n))
     block[:components] = rows.swapaxes(0, 1).reshape(components, len(rows), layers, n, n)
-    if code == "X" and header.dimension == 2:
+    if code == "X" and header.dimension == 2 and span:
         inner = np.polynomial.Legendre.basis(n - 1).deriv().roots()
         heights = (np.concatenate([[-1], inner, [1]])[:, None, None] + 1) / 2
         block[2] = span[0] + (span[1] - span[0]) * heights

@@ -35,6 +35,8 @@ class Header:
     #: One letter for each block, in the order of the file; only S is repeated.
     codes: str
     byte_order: str = "<"
+    #: Whether the last S of a 2-D file is the third component of U. A word in the header says so.
+    ends_in_w: bool = False
 
     def components(self, code: str) -> int:
         return self.dimension if code in VECTOR_CODES else 1
@@ -46,7 +48,7 @@ class Header:
         text = (
             f"#std {self.word_size} {self.n:2} {self.n:2} {self.n if self.dimension == 3 else 1:2} "
             f"{self.elements:10} {self.elements:10} {_fortran_real(self.time):>20} "
-            f"{self.step % 10**9:9} {1:6} {1:6} {content}"
+            f"{self.step % 10**9:9} {1:6} {1:6} {content:10}{' w' * self.ends_in_w}"
         )
         return text.ljust(TEXT_SIZE).encode() + struct.pack(self.byte_order + "f", 6.54321)
 
@@ -92,4 +94,8 @@ def read_header(file: InputFile) -> Header:
         step=0 if "*" in match["step"] else int(match["step"]),
         codes=match["codes"] + "S" * int(match["scalars"] or 0),
         byte_order=BYTE_ORDERS[start[TEXT_SIZE:]],
+        ends_in_w=lz == 1
+        and "U" in match["codes"]
+        and int(match["scalars"] or 0) > 0
+        and text[match.end() :].split() == ["w"],
     )

@@ -41,6 +41,7 @@ class NekoCheckpoint:
     scalars: list[str | None]
     #: As in `Checkpoint`.
     fields: Mapping[str, np.ndarray]
+    dimension: int = 3
 
 
 def is_from_neko(path: Path) -> bool:
@@ -181,7 +182,10 @@ def write_chkp(
     path: Path, mesh: Mesh, n: int, time: float, steps: Sequence[float],
     fields: Mapping[str, Callable[[], np.ndarray]],
 ) -> None:  # fmt: skip
-    """`fields` give the flow and at most one scalar, with two steps of history. Collective."""
+    """`fields` give the flow and at most one scalar, with two steps of history. Collective.
+
+    Neko takes a 2-D mesh for a slab, so they must be those of the slab.
+    """
     flags = _LAGS | _TIMES | _TERMS | (_SCALAR | _SCALAR_HISTORY if "scalar1" in fields else 0)
     dtlag = np.array([*steps, *[steps[-1]] * _TIME_LEVELS][:_TIME_LEVELS])
     times = np.concatenate([time - np.cumsum(dtlag), dtlag]).astype("<f8").tobytes()

@@ -13,23 +13,27 @@ from neko_py.io.rows import ElementOrder
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 
-HEXAHEDRON, LAGRANGE_HEXAHEDRON = 12, 72
+#: VTK's linear and Lagrange cell types, by dimension.
+LINEAR_CELL, LAGRANGE_CELL = {2: 9, 3: 12}, {2: 70, 3: 72}
 #: VTK's order of a hexahedron's corners, as (r, s, t).
 _CORNERS = [(r, s, t) for t in (0, 1) for r, s in ((0, 0), (1, 0), (1, 1), (0, 1))]
 
 
-def _linear_cells(n: int) -> np.ndarray:
-    cube = np.arange(n**3).reshape(n, n, n)
-    parts = [cube[t : t + n - 1, s : s + n - 1, r : r + n - 1].ravel() for r, s, t in _CORNERS]
+def _linear_cells(n: int, dimension: int) -> np.ndarray:
+    cube, layers = np.arange(n**dimension).reshape(-1, n, n), n - 1 if dimension == 3 else 1
+    corners = _CORNERS[: 2**dimension]
+    parts = [cube[t : t + layers, s : s + n - 1, r : r + n - 1].ravel() for r, s, t in corners]
     return np.column_stack(parts)
 
 
-def _lagrange_cell(n: int) -> np.ndarray:
+def _lagrange_cell(n: int, dimension: int) -> np.ndarray:
     """VTK lists corners, edges, faces and the inside, each with r fastest."""
-    cube, ends, inner = np.arange(n**3).reshape(n, n, n), (0, -1), slice(1, -1)
-    parts = [cube[-t, -s, -r] for r, s, t in _CORNERS]
-    for t in ends:
+    cube, ends, inner = np.arange(n**dimension).reshape(-1, n, n), (0, -1), slice(1, -1)
+    parts = [cube[-t, -s, -r] for r, s, t in _CORNERS[: 2**dimension]]
+    for t in ends[: dimension - 1]:
         parts += [cube[t, 0, inner], cube[t, inner, -1], cube[t, -1, inner], cube[t, inner, 0]]
+    if dimension == 2:
+        return np.concatenate([np.ravel(part) for part in (*parts, cube[0, inner, inner])])[None]
     parts += [cube[inner, -s, -r] for r, s, _ in _CORNERS[:4]]
     parts += [cube[inner, inner, end] for end in ends] + [cube[inner, end, inner] for end in ends]
     parts += [cube[end, inner, inner] for end in ends] + [cube[inner, inner, inner]]
@@ -43,7 +47,8 @@ def write_vtkhdf(
     """`fields` are host arrays, of one component or three. Collective."""
     comm, total, n = mesh.comm, mesh.global_count, coordinates.shape[-1]
     order = ElementOrder(comm, mesh.element_ids, total)
-    cells = _linear_cells(n) if subdivide else _lagrange_cell(n)
+    dimension = 2 if coordinates.shape[-3] == 1 else 3
+    cells, points = (_linear_cells if subdivide else _lagrange_cell)(n, dimension), n**dimension
     index = np.dtype("<i4" if total * cells.size < 2**31 else "<i8")
     numbers, outline = np.array(order.share, index)[:, None], None
     if comm.rank == 0:
@@ -65,13 +70,15 @@ def write_vtkhdf(
         def by_point(values: np.ndarray) -> np.ndarray:
             rows = np.moveaxis(values, 0, -1) if values.ndim == 5 else values
             with np.errstate(over="ignore"):
-                return order.to_slice(rows.astype(real).reshape(mesh.count, n**3, *rows.shape[4:]))
+                return order.to_slice(
+                    rows.astype(real).reshape(mesh.count, points, *rows.shape[4:])
+                )
 
         add("Points", by_point(coordinates))
-        add("Connectivity", (n**3 * numbers + cells.ravel()).astype(index))
+        add("Connectivity", (points * numbers + cells.ravel()).astype(index))
         ends = cells.size * numbers + cells.shape[1] * np.arange(1, len(cells) + 1)
         add("Offsets", ends.astype(index), bytes(index.itemsize))
-        kind = HEXAHEDRON if subdivide else LAGRANGE_HEXAHEDRON
+        kind = (LINEAR_CELL if subdivide else LAGRANGE_CELL)[dimension]
         add("Types", np.full((len(numbers), len(cells)), kind, np.uint8))
         for name, values in fields.items():
             add(f"PointData/{name}", by_point(values))
@@ -80,8 +87,8 @@ def write_vtkhdf(
         if outline:
             root = outline.root["VTKHDF"]
             root.attrs["Version"], root.attrs["Type"] = [2, 0], np.bytes_("UnstructuredGrid")
-            root.attrs["PointsASide"] = n
-            counts = {"Points": n**3, "Cells": len(cells), "ConnectivityIds": cells.size}
+            root.attrs["PointsASide"], root.attrs["Dimension"] = n, dimension
+            counts = {"Points": points, "Cells": len(cells), "ConnectivityIds": cells.size}
             small = {f"NumberOf{what}": total * count for what, count in counts.items()}
             for name, value in (small | {"FieldData/TimeValue": time}).items():
                 root.create_dataset(name, data=[value], track_times=False)
@@ -95,9 +102,10 @@ def read_vtkhdf(path: Path) -> tuple[float, np.ndarray, dict[str, np.ndarray]]:
     with opened_hdf5(InputFile(path, "Field file")) as file:
         root = file["VTKHDF"]
         n = int(root.attrs["PointsASide"])
+        depth = n if root.attrs["Dimension"] == 3 else 1
 
         def by_element(rows: np.ndarray) -> np.ndarray:
-            return rows.T.reshape(*rows.shape[1:], -1, n, n, n).astype(float)
+            return rows.T.reshape(*rows.shape[1:], -1, depth, n, n).astype(float)
 
         fields = {name: by_element(data[()]) for name, data in root["PointData"].items()}
         return float(root["FieldData/TimeValue"][0]), by_element(root["Points"][()]), fields

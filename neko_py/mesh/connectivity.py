@@ -10,6 +10,7 @@ from neko_py.errors import InputError
 from neko_py.mesh.elements import Elements
 from neko_py.mesh.keys import group_rows, hash_rows, owner_ranks
 from neko_py.mesh.reference import FACET_VERTICES
+from neko_py.mesh.rotations import angles_between, rotations
 from neko_py.parallel import Communicator, Route
 
 #: How far apart, relative to the size of their facet, two points may be and still meet.
@@ -49,14 +50,16 @@ def link_faces(comm: Communicator, elements: Elements, name: str) -> FaceLinks:
     refuse(periodic & (sharers == 1), "is periodic, but its partner does not name it in return")
 
     misfit = np.zeros(len(rank), bool)
-    corners[periodic], misfit[periodic] = _match_by_translation(
+    corners[periodic], misfit[periodic] = _match_partners(
         comm, elements, np.flatnonzero(periodic), rank[periodic], index[periodic]
     )
     # Corners 0 and 3, like 1 and 2, are opposite, and must remain so on the other side.
     twisted = (corners[:, 0] ^ corners[:, 3] != 3) | (corners[:, 1] ^ corners[:, 2] != 3)
     twisted |= corners[:, 0] ^ corners[:, 1] == 3
     twisted |= corners[:, 0] == corners[:, 1]
-    refuse(periodic & (misfit | twisted), "is not a translated copy of its periodic partner")
+    refuse(
+        periodic & (misfit | twisted), "is not a translated or turned copy of its periodic partner"
+    )
     joined = (sharers == 2) & ~periodic
     refuse(joined & twisted, "has the vertices of its neighbour in a twisted order")
     misfit[joined] = _lie_apart(comm, elements, joined, rank[joined], index[joined])
@@ -113,20 +116,39 @@ def _meet(comm: Communicator, keys: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(route.reply(answer) for answer in (sharers, rank, index, corners))
 
 
-def _match_by_translation(
+def _match_partners(
     comm: Communicator, elements: Elements, facets: np.ndarray, rank: np.ndarray, index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair the corners of periodic facets, and flag facets that differ from their partner."""
 
-    def centred_corners(facets: np.ndarray) -> np.ndarray:
+    def corners_and_normal(facets: np.ndarray) -> np.ndarray:
         corners = _facet_corners(elements, facets)
-        return corners - corners.mean(axis=1, keepdims=True)
+        centres = corners.mean(axis=1, keepdims=True)
+        normal = outward_areas(corners, elements.corners[facets // 6].mean(axis=1))
+        return np.concatenate([corners - centres, normal[:, None]], axis=1)
 
     route = Route(comm, rank)
-    mine, theirs = centred_corners(facets), route.reply(centred_corners(route.send(index)))
+    mine, theirs = corners_and_normal(facets), route.reply(corners_and_normal(route.send(index)))
+    corners, misfit = match_corners(mine[:, :4], theirs[:, :4])
+    turned = misfit | ((mine[:, 4] * theirs[:, 4]).sum(axis=1) > 0)
+    mine, theirs = mine[turned], theirs[turned]
+    axis = np.array(elements.facts.turning_axis) / np.linalg.norm(elements.facts.turning_axis)
+    turns = rotations(axis, angles_between(axis, mine[:, 4], -theirs[:, 4]))
+    corners[turned], misfit[turned] = match_corners(mine[:, :4] @ turns.mT, theirs[:, :4])
+    return corners, misfit
+
+
+def match_corners(mine: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (F, 4, 3) corners: the nearest of theirs to each, and flags where one is far off."""
     distances = np.stack([_length(mine - theirs[:, [k]]) for k in range(4)], axis=2)
-    size = 2 * _length(mine).max(axis=1)
+    size = np.maximum(_length(mine[:, 3] - mine[:, 0]), _length(mine[:, 2] - mine[:, 1]))
     return distances.argmin(axis=2), distances.min(axis=2).max(axis=1) > MATCH_TOLERANCE * size
+
+
+def outward_areas(corners: np.ndarray, insides: np.ndarray) -> np.ndarray:
+    """The area vectors of facets with (F, 4, 3) corners, pointing away from their elements."""
+    areas = np.cross(corners[:, 3] - corners[:, 0], corners[:, 2] - corners[:, 1]) / 2
+    return areas * np.sign((areas * (corners.mean(axis=1) - insides)).sum(axis=1, keepdims=True))
 
 
 def _lie_apart(

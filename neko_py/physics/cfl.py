@@ -15,7 +15,8 @@ class CflRate:
     def __init__(self, space: Space, velocity: Array) -> None:
         self._space, self._velocity = space, velocity
         along = 1 / np.gradient(basis.gll(space.n)[0])
-        self._inverse_gaps = np.stack(np.meshgrid(along, along, along, indexing="ij")[::-1])
+        across = along if space.grid.dimension == 3 else np.zeros(1)
+        self._inverse_gaps = np.stack(np.meshgrid(across, along, along, indexing="ij")[::-1])
         self._on_device, self._result = (
             space.backend.to_device(self._inverse_gaps),
             space.backend.zeros(1),

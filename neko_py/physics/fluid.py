@@ -51,6 +51,9 @@ class Fluid(Equation):
         super().__init__(flow, settings, ("u", "v", "w"), "")
         space, self.settings = flow.space, settings
         self.velocity, self.pressure = flow.velocity, flow.pressure
+        if space.seams and settings.cyclic is False:
+            message = f"it is false, but {space.mesh.name} has periodic sides that are turned."
+            raise on_all_ranks(InputError(f"fluid.cyclic: {message} Set it to true."))
         assigned = settings.check_zones(space.mesh)
         self.boundaries = fixed = Boundaries(flow, assigned, self.forcing, self.material)
         self.cfl_rate = CflRate(space, self.velocity)

@@ -72,7 +72,7 @@ class EquationSettings(Settings):
 class FluidSettings(EquationSettings):
     """The fluid, its boundaries and its solvers."""
 
-    not_built: ClassVar[dict[str, object]] = {"cyclic": False, "ale": None, "schwarz_iterations": 0}
+    not_built: ClassVar[dict[str, object]] = {"ale": None, "schwarz_iterations": 0}
 
     scheme: Literal["pnpn"] = "pnpn"
     """The splitting scheme."""
@@ -108,6 +108,9 @@ class FluidSettings(EquationSettings):
     )
     """The solver of the pressure equation. Keys left out give `gmres` with `hsmg` at 1e-5 and,
     unless `type` is given, a projection space of 10."""
+    cyclic: bool | None = None
+    """Whether vectors turn across rotational periodic pairs. They always do, so with false a mesh
+    that has such a pair is refused."""
     strict_convergence: bool = False
     """Stop the run when a solver misses its tolerance, instead of warning."""
 

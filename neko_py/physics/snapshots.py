@@ -16,8 +16,10 @@ from neko_py.case.settings import InputPath, NonNegativeReal, SettingError, Sett
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io import fld_series
 from neko_py.io.fld import read_fld, read_fld_share
-from neko_py.io.nmsh import read_nmsh
-from neko_py.sem.basis import gll, resample
+from neko_py.io.mesh_files import read_mesh
+from neko_py.sem.basis import resample
+from neko_py.sem.geometry import mesh_points
+from neko_py.sem.grid import Grid
 from neko_py.sem.space import Space
 from neko_py.sem.transfer import MeshTransfer, Transfer
 
@@ -55,7 +57,7 @@ class SnapshotKeys(Interpolation):
     mesh_file_name: InputPath | None = None
     """With `interpolate`, a field file that has the coordinates, if `file_name` lacks them."""
     previous_mesh: InputPath | None = None
-    """The `.nmsh` file that a checkpoint was written on, if that is another mesh."""
+    """The mesh file that a checkpoint was written on, if that is another mesh."""
     interpolation: Interpolation | None = None
     """`tolerance`, where Neko has it from 1.1."""
 
@@ -98,11 +100,9 @@ class SnapshotKeys(Interpolation):
         return Snapshot(path, {name: field.view for name, field in fields.items()}, transfer)
 
     def _read_other_mesh(self, path: Path, space: Space) -> tuple[dict[str, Any], Transfer]:
-        z = space.geometry.coordinates[2]
-        span = space.comm.min(z.min(initial=np.inf)), space.comm.max(z.max(initial=-np.inf))
-        own = source = read_fld_share(path, space.comm, span)
+        own = source = read_fld_share(path, space.comm)
         if self.mesh_file_name:
-            source = read_fld_share(self.mesh_file_name, space.comm, span)
+            source = read_fld_share(self.mesh_file_name, space.comm)
         origin = f"Field file {self.mesh_file_name or path}"
         if "X" not in source.blocks:
             remedy = "Name the first file of its series in mesh_file_name."
@@ -110,6 +110,9 @@ class SnapshotKeys(Interpolation):
         if source.elements != own.elements:
             counts = f"it has {source.elements} elements, but {path.name} has {own.elements}."
             raise on_all_ranks(InputError(f"{origin}: {counts}"))
+        if source.dimension != own.dimension:
+            kinds = f"it is {source.dimension}-D, but {path.name} is {own.dimension}-D."
+            raise on_all_ranks(InputError(f"{origin}: {kinds}"))
         x, ids = resample(source.blocks["X"], own.n), np.array(space.comm.share(own.elements), int)
         rounding = 2e-7 * space.comm.max(np.abs(x).max(initial=0)) * (source.word_size == 4)
         tolerance = (self.interpolation or self).tolerance + rounding
@@ -120,13 +123,13 @@ class SnapshotKeys(Interpolation):
         from neko_py.io.neko_checkpoint import is_from_neko, read_neko_checkpoint
 
         path, transfer = self.file_name, Transfer(space)
-        mesh = read_nmsh(self.previous_mesh, space.comm) if self.previous_mesh else space.mesh
+        mesh = read_mesh(self.previous_mesh, space.comm) if self.previous_mesh else space.mesh
         with space.comm.agree():
             read: Any = read_neko_checkpoint if is_from_neko(path) else read_checkpoint
         stored = read(path, mesh)
         if mesh is not space.mesh:
             x, tolerance = (
-                mesh.coordinates(gll(stored.n)[0]),
+                mesh_points(mesh, Grid(stored.n, stored.dimension)),
                 (self.interpolation or self).tolerance,
             )
             transfer = MeshTransfer(space, x, mesh.element_ids, tolerance, mesh.name, "tolerance")
@@ -141,7 +144,7 @@ def _check_same_mesh(space: Space, coordinates: np.ndarray, path: Path) -> None:
     """Compare the vertices, which every order has."""
     mesh, ours = space.mesh, resample(space.geometry.coordinates, 2)
     # The third direction is left out for a flat file, which has no z of its own.
-    gaps = np.abs(resample(coordinates, 2) - ours)[: 3 if coordinates[2].any() else 2]
+    gaps = np.abs(space.grid.at(2).resample(coordinates) - ours)[: 3 if coordinates[2].any() else 2]
     size, reach = np.ptp(ours, axis=(2, 3, 4)).max(axis=0), np.abs(ours).max(axis=(0, 2, 3, 4))
     misplaced = gaps.max(axis=(0, 2, 3, 4)) > 1e-2 * size + 1e-6 * reach
     with mesh.comm.agree():

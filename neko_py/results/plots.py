@@ -69,7 +69,7 @@ def sections(snapshot: Mapping[str, Any]) -> Iterator[Plot]:
     lower, upper = coordinates.min(axis=(1, 2, 3, 4)), coordinates.max(axis=(1, 2, 3, 4))
     size, own = upper - lower, np.ptp(coordinates, axis=(2, 3, 4)).min(axis=1)
     # A slab that is one element thick is cut across that, however thick it is.
-    normal = 2 - int(np.where(own > 0.99 * size, 0, size)[::-1].argmin())
+    normal = 2 - int(np.where(own >= 0.99 * size, 0, size)[::-1].argmin())
     a, b = (k for k in range(3) if k != normal)
     if size[b] > 2 * size[a]:
         a, b = b, a

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from neko_py.errors import InputError
+from neko_py.errors import InputError, on_all_ranks
 from neko_py.sem.space import Space
 
 #: Positions that differ by less than this part of the smallest element are the same.
@@ -44,11 +44,12 @@ class Profile(Average):
     """Means over the planes across an axis: n levels for each layer of elements, ascending."""
 
     def __init__(self, space: Space, axis: int, key: str) -> None:
+        _check_plane(space, axis != 2, key)
         height = space.geometry.coordinates[axis]
         low, high = height.min(axis=(1, 2, 3)), height.max(axis=(1, 2, 3))
         layers, ends = _clusters(space, np.column_stack([low, high]), high - low)
         direction, rises = _direction_along(height)
-        levels = np.indices((space.n,) * 3)[2 - direction]
+        levels = np.indices(space.grid.shape)[2 - direction]
         levels = np.where(rises[:, None, None, None], levels, space.order - levels)
         self.shape = (len(ends) * space.n,)
         unsuited = f"{key}: the elements must lie in flat layers across {'xyz'[axis]}"
@@ -65,6 +66,7 @@ class Section(Average):
 
     def __init__(self, space: Space, axis: int, key: str) -> None:
         n, x = space.n, space.geometry.coordinates
+        _check_plane(space, False, key)
         plane, elements = x[[(2, 1), (0, 2), (0, 1)][axis], ...], np.arange(space.mesh.count)
         cube = np.arange(n**3).reshape(n, n, n)
         # Of the eight ways to lay an element's lines on the plane, all in a column choose alike.
@@ -85,6 +87,11 @@ class Section(Average):
         self.shape = (len(distinct), n, n)
         unsuited = f"{key}: the mesh must be extruded along {'xyz'[axis]}"
         self._group(space, places.reshape(space.shape), plane, unsuited)
+
+
+def _check_plane(space: Space, is_possible: bool, key: str) -> None:
+    if space.grid.dimension == 2 and not is_possible:
+        raise on_all_ranks(InputError(f"{key}: a 2-D mesh can be averaged along x or y alone."))
 
 
 def _turns(lines: np.ndarray) -> np.ndarray:

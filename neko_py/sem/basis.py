@@ -43,12 +43,6 @@ def derivative_matrix(n: int) -> np.ndarray:
     return matrix - np.diag(matrix.sum(axis=1))  # so that constants have no slope
 
 
-def cube_weights(n: int) -> np.ndarray:
-    """The (n, n, n) quadrature weights of the reference element."""
-    weights = gll(n)[1]
-    return np.einsum("t,s,r->tsr", weights, weights, weights)
-
-
 def apply_along(matrix: np.ndarray, values: np.ndarray, direction: int) -> np.ndarray:
     """Apply a matrix along r (0), s (1) or t (2) of values[..., t, s, r]."""
     *outer, t, s, r = values.shape
@@ -59,13 +53,16 @@ def apply_along(matrix: np.ndarray, values: np.ndarray, direction: int) -> np.nd
     return (matrix @ values.reshape(*outer, t, s * r)).reshape(*outer, len(matrix), s, r)
 
 
-def apply_to_cube(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    for direction in range(3):
+def apply_to_element(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Apply a matrix along r, s and, unless the elements are flat, t."""
+    for direction in range(2 if values.shape[-3] == 1 else 3):
         values = apply_along(matrix, values, direction)
     return values
 
 
 def resample(values: np.ndarray, m: int) -> np.ndarray:
-    """Interpolate values[..., n, n, n] on GLL points to m points a side."""
+    """Interpolate values[..., t, s, r] on GLL points to m points a side."""
     n = values.shape[-1]
-    return values if m == n else apply_to_cube(interpolation_matrix(gll(n)[0], gll(m)[0]), values)
+    if m == n:
+        return values
+    return apply_to_element(interpolation_matrix(gll(n)[0], gll(m)[0]), values)

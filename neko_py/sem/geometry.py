@@ -19,6 +19,7 @@ from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.shapes import chunks
 from neko_py.sem import basis
+from neko_py.sem.grid import Grid
 
 #: Gives some factors, stacked on a first axis, from the cofactors and the Jacobian.
 Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,6 +28,7 @@ Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
 AFFINE_TOLERANCE = 2e-15
 #: The cosine below which two edges of an affine element meet at a right angle.
 RIGHT_ANGLE_TOLERANCE = 1e-13
+_UP = np.array([0.0, 0.0, 1.0]).reshape(3, 1, 1, 1, 1)
 
 
 def cofactors(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,10 +41,17 @@ def cofactors(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tangents(coordinates: np.ndarray) -> np.ndarray:
-    """dx_i/dr_a at [a, i], for coordinates[i, element, t, s, r]."""
+    """dx_i/dr_a at [a, i], for coordinates[i, element, t, s, r]. In 2-D, t is z."""
     derivative = basis.derivative_matrix(coordinates.shape[-1])
     centred = coordinates - coordinates[..., :1, :1, :1]  # keeps digits far from the origin
-    return np.stack([basis.apply_along(derivative, centred, a) for a in range(3)])
+    slopes = [basis.apply_along(derivative, centred, a) for a in range(Grid.of(centred).dimension)]
+    return np.stack(slopes if len(slopes) == 3 else [*slopes, np.broadcast_to(_UP, centred.shape)])
+
+
+def mesh_points(mesh: Mesh, grid: Grid) -> np.ndarray:
+    """The (3, E, *grid.shape) positions of the nodes. Those of a 2-D grid lie in z = 0."""
+    coordinates = mesh.coordinates(basis.gll(grid.n)[0])
+    return coordinates if grid.dimension == 3 else coordinates[:, :, :1] * (1 - _UP)
 
 
 def stiffness_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -66,6 +75,7 @@ class Geometry:
 
     def __init__(self, coordinates: np.ndarray) -> None:
         self.count, self.n = coordinates.shape[1], coordinates.shape[-1]
+        self.grid = Grid.of(coordinates)
         origin = coordinates[..., 0, 0, 0]
         ends = coordinates[..., 0, 0, -1], coordinates[..., 0, -1, 0], coordinates[..., -1, 0, 0]
         edges = (np.stack(ends) - origin)[..., None, None, None]
@@ -73,13 +83,14 @@ class Geometry:
         self.affine = np.zeros(self.count, bool)
         for chunk in chunks(self.count, self.n):
             x, (r, s, t) = coordinates[:, chunk], edges[:, :, chunk]
-            misfit = x - (
-                x[..., :1, :1, :1] + r * along + s * along[:, None] + t * along[:, None, None]
-            )
+            height = t * along[: self.grid.shape[0], None, None]
+            misfit = x - (x[..., :1, :1, :1] + r * along + s * along[:, None] + height)
             misfit, size = (np.abs(values).max(axis=(0, 2, 3, 4)) for values in (misfit, x))
             self.affine[chunk] = misfit <= AFFINE_TOLERANCE * size
         self._affine_tangents = edges[:, :, self.affine] / 2
-        #: (3, E, n, n, n).
+        if self.grid.dimension == 2:
+            self._affine_tangents[2] = _UP
+        #: (3, E, *grid.shape).
         self.coordinates = coordinates
 
     def coordinates_of(self, elements: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -98,11 +109,12 @@ class Geometry:
             coordinates = basis.resample(coordinates, n or self.n)
             yield others[chunk], formula(*cofactors(tangents(coordinates)))
 
-    def field(self, formula: Formula, n: int) -> np.ndarray:
-        """One factor at n points a side."""
-        values = np.empty((self.count, n, n, n))
-        for elements, part in self.evaluate(formula, n):
-            values[elements] = part
+    def mass(self, n: int = 0) -> np.ndarray:
+        """The mass matrix of single elements, at n points a side."""
+        grid = self.grid.at(n or self.n)
+        values = np.empty((self.count, *grid.shape))
+        for elements, jacobian in self.evaluate(lambda _, jacobian: np.abs(jacobian), n):
+            values[elements] = jacobian * grid.weights
         return values
 
     def stiffness(self, backend: Backend, n: int, dtype: DTypeLike = np.float64) -> ElementFactors:
@@ -121,7 +133,7 @@ class Geometry:
 
         def on_fine_grid(c: np.ndarray, _: np.ndarray) -> np.ndarray:
             factors = np.concatenate(list(c))
-            return factors if c.shape[-1] == 1 else basis.apply_to_cube(up, factors)
+            return factors if c.shape[-1] == 1 else basis.apply_to_element(up, factors)
 
         return self._table(backend, self.evaluate(on_fine_grid), m, matrices)
 
@@ -134,7 +146,8 @@ class Geometry:
         dtype: DTypeLike = np.float64,
     ) -> ElementFactors:
         affine, factors = next(parts)
-        quantities, stride = len(factors), -(-(n**3) // AFFINE_WIDTH) * AFFINE_WIDTH
+        grid = self.grid.at(n)
+        quantities, stride = len(factors), -(-grid.size // AFFINE_WIDTH) * AFFINE_WIDTH
         # Equal affine elements share one entry.
         distinct, kinds = np.unique(factors.reshape(quantities, -1).T, axis=0, return_inverse=True)
         layout = np.empty((self.count, 3), np.int64)
@@ -145,24 +158,25 @@ class Geometry:
         backend.upload(values[:end], distinct.repeat(AFFINE_WIDTH))
         for elements, factors in parts:
             block = np.zeros((len(elements), quantities, stride), dtype)
-            block[..., : n**3] = factors.reshape(quantities, len(elements), -1).swapaxes(0, 1)
+            block[..., : grid.size] = factors.reshape(quantities, len(elements), -1).swapaxes(0, 1)
             layout[elements] = end, stride, 1
             layout[elements, 0] += np.arange(len(elements)) * quantities * stride
             backend.upload(values[end : end + block.size], block.ravel())
             end += block.size
-        small = (backend.to_device(array, dtype) for array in (matrices, basis.cube_weights(n)))
+        small = (backend.to_device(array, dtype) for array in (matrices, grid.weights))
         return ElementFactors(n, next(small), next(small), values, backend.to_device(layout))
 
 
 def check_elements(mesh: Mesh, order: int) -> Geometry:
     """The geometry at this order, or an InputError on all ranks for an element that is inverted."""
     with mesh.comm.agree(), np.errstate(all="ignore"):
-        if 3 * mesh.count * (order + 1) ** 3 >= 2**31:
+        grid = Grid(order + 1, mesh.dimension)
+        if 3 * mesh.count * grid.size >= 2**31:
             raise InputError(
                 f"{mesh.name}: {mesh.count} elements of order {order} are too many for one rank. "
                 "Use more ranks."
             )
-        geometry = Geometry(mesh.coordinates(basis.gll(order + 1)[0]))
+        geometry = Geometry(mesh_points(mesh, grid))
         for elements, jacobian in geometry.evaluate(lambda _, jacobian: jacobian):
             least, most = jacobian.min(axis=(1, 2, 3)), jacobian.max(axis=(1, 2, 3))
             faulty = ~(least > 1e-12 * most)

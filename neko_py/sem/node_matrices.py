@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from neko_py.backends import Backend
 from neko_py.backends.operands import Array, SparseMatrix
-from neko_py.sem.space import Space
 
 
 class NodeMatrices:
-    """`points` are K places in a flat field, and `matrices` is (K, 3, 3)."""
+    """`points` are K places in a flat field of `size`, and `matrices` is (K, 3, 3)."""
 
-    def __init__(self, space: Space, points: np.ndarray, matrices: np.ndarray) -> None:
-        self.points, self._backend = points, space.backend
-        places = points[:, None] + space.size * np.arange(3)
+    def __init__(
+        self, backend: Backend, size: int, points: np.ndarray, matrices: np.ndarray
+    ) -> None:
+        self.points, self._backend = points, backend
+        places = points[:, None] + size * np.arange(3)
         self._targets, starts, columns, self._order = (
-            space.backend.to_device(indices.ravel(), np.int32)
+            backend.to_device(indices.ravel(), np.int32)
             for indices in (
                 places,
                 3 * np.arange(places.size + 1),
@@ -23,10 +25,8 @@ class NodeMatrices:
                 np.arange(places.size),
             )
         )
-        self._matrix = SparseMatrix(
-            None, starts, columns, space.backend.to_device(matrices.ravel())
-        )
-        self._products = space.backend.zeros(places.size)
+        self._matrix = SparseMatrix(None, starts, columns, backend.to_device(matrices.ravel()))
+        self._products = backend.zeros(places.size)
 
     def apply(self, field: Array) -> None:
         """field = M field at the points."""

@@ -15,10 +15,11 @@ BULGE = 0.05
 
 
 class LocatedPoints:
-    """This rank's `points[K, 3]` among the elements `coordinates[3, E, n, n, n]` of every rank.
+    """This rank's `points[K, 3]` among the elements `coordinates[3, E, t, s, r]` of every rank.
 
     A point within `tolerance` of the mesh takes a value from its boundary. A point that several
-    elements hold belongs to the one with the lowest of `ids`, on any number of ranks. Collective.
+    elements hold belongs to the one with the lowest of `ids`, on any number of ranks. In flat
+    elements, z does not matter. Collective.
     """
 
     def __init__(
@@ -26,6 +27,11 @@ class LocatedPoints:
         tolerance: float,
     ) -> None:  # fmt: skip
         self._backend, comm, n = backend, backend.comm, coordinates.shape[-1]
+        flat = coordinates.shape[-3] == 1
+        if flat:  # search the middle plane of a slab
+            coordinates, points = coordinates.repeat(n, axis=2), points * [1, 1, 0]
+            thickness = np.ptp(coordinates[:2], axis=(2, 3, 4)).max(axis=0)
+            coordinates[2] = np.multiply.outer(thickness, basis.gll(n)[0])[..., None, None]
         lower, upper = coordinates.min(axis=(2, 3, 4)).T, coordinates.max(axis=(2, 3, 4)).T
         round_off = 1e-12 * comm.max(float(np.abs([lower, upper]).max(initial=0)))
         tolerance = max(tolerance, round_off)
@@ -57,6 +63,8 @@ class LocatedPoints:
         self._places, self._route = asked[won], Route(comm, ranks[won])
         held = route.send(won)
         weights = basis.interpolation_matrix(nodes, references[held].ravel())
+        if flat:
+            weights[2::3] = 1
         self._elements = backend.to_device(elements[held], np.int32)
         self._weights = backend.to_device(weights.reshape(-1, 3, n))
 

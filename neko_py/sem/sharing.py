@@ -7,7 +7,8 @@ import numpy as np
 from neko_py.mesh.keys import owner_ranks
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator, Route
-from neko_py.sem.numbering import facet_points, number_nodes
+from neko_py.sem.grid import Grid
+from neko_py.sem.numbering import number_nodes
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -38,12 +39,13 @@ class Sharing:
         self.slot_nodes = np.searchsorted(ids[starts], slot_ids)
 
     @classmethod
-    def of_elements(cls, mesh: Mesh, n: int) -> Sharing:
-        """The points of a field with n points a side."""
-        ids, surface = number_nodes(mesh, n), np.unique(facet_points(n))
-        points = np.arange(mesh.count, dtype=np.int32)[:, None] * n**3 + surface.astype(np.int32)
+    def of_elements(cls, mesh: Mesh, grid: Grid, cut: np.ndarray | None = None) -> Sharing:
+        """The points of a field, which are not joined across the (E, 6) facets that are `cut`."""
+        ids, surface = number_nodes(mesh, grid, cut), np.unique(grid.facet_points())
+        points = np.arange(mesh.count, dtype=np.int32)[:, None] * grid.size
+        points = points + surface.astype(np.int32)
         element, facet = np.nonzero((mesh.links.rank >= 0) & (mesh.links.rank != mesh.comm.rank))
-        border = ids[element[:, None], facet_points(n)[facet]]
+        border = ids[element[:, None], grid.facet_points()[facet]]
         return cls(mesh.comm, ids.size, points.ravel(), ids[:, surface].ravel(), border)
 
     @classmethod

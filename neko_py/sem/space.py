@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array, ElementFactors
 from neko_py.mesh.mesh import Mesh
-from neko_py.sem import basis
 from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.sem.geometry import check_elements
+from neko_py.sem.seams import Seams, find_turns
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.surface import Surface
 from neko_py.sem.workspace import Workspace
@@ -27,13 +27,14 @@ class Space:
     def __init__(self, mesh: Mesh, order: int, backend: Backend) -> None:
         self.mesh, self.comm, self.backend, self.xp = mesh, mesh.comm, backend, backend.xp
         self.order, self.n = order, order + 1
-        self.shape = (mesh.count, self.n, self.n, self.n)
-        self.size = mesh.count * self.n**3
-        self.global_points = mesh.global_count * self.n**3
         self.geometry = check_elements(mesh, order)
-        self.sharing = Sharing.of_elements(mesh, self.n)
-        #: `assemble(field)` sums over the copies of each node, in place.
-        self.assemble = GatherScatter(backend, self.sharing)
+        self.grid = grid = self.geometry.grid
+        self.shape, self.size = (mesh.count, *grid.shape), mesh.count * grid.size
+        self.global_points = mesh.global_count * grid.size
+        self.sharing = Sharing.of_elements(mesh, grid)
+        self._gather_scatter = GatherScatter(backend, self.sharing)
+        turns = find_turns(mesh)
+        self.seams = Seams(backend, mesh, grid, self.sharing, turns) if turns else None
         #: 1 at one copy of each node, so that inner products count each node once.
         self.owner = backend.to_device(self.sharing.owner())
         self.global_nodes = int(self.comm.sum(int(self.sharing.owner().sum())))
@@ -55,9 +56,16 @@ class Space:
         return self.geometry.coordinates.copy()
 
     def host_mass(self) -> np.ndarray:
-        return self.geometry.field(lambda _, jacobian: jacobian, self.n) * basis.cube_weights(
-            self.n
-        )
+        return self.geometry.mass()
+
+    def assemble(self, field: Array) -> None:
+        """Sum over the copies of each node, in place. Three components are a vector."""
+        if self.seams and field.ndim == 5 and len(field) == 3:
+            self.seams.to_common.apply(field)
+            self._gather_scatter(field)
+            self.seams.from_common.apply(field)
+        else:
+            self._gather_scatter(field)
 
     @cached_property
     def coordinates(self) -> Array:
@@ -77,8 +85,20 @@ class Space:
         return self.geometry.metrics(self.backend)
 
     @cached_property
+    def _shares(self) -> Array:
+        return self.backend.to_device(1 / self.sharing.multiplicity().reshape(self.shape))
+
+    @cached_property
+    def _up_to_seams(self) -> tuple[GatherScatter, Sharing]:
+        """For one component of a vector, which does not go on across a seam."""
+        if not self.seams:
+            return self._gather_scatter, self.sharing
+        sharing = Sharing.of_elements(self.mesh, self.grid, self.seams.facets)
+        return GatherScatter(self.backend, sharing), sharing
+
+    @cached_property
     def _mean_weight(self) -> Array:
-        copies = self.sharing.multiplicity().reshape(self.shape)
+        copies = self._up_to_seams[1].multiplicity().reshape(self.shape)
         return self.backend.to_device(1 / (copies * self.host_mass()))
 
     @cached_property
@@ -95,10 +115,17 @@ class Space:
         """The facets that an (E, 6) array of flags chooses."""
         return Surface(self.backend, self.geometry, facets)
 
-    def average(self, field: Array) -> None:
-        """Give the copies of each node their mean."""
-        self.assemble(field)
-        field /= self.backend.to_device(self.sharing.multiplicity().reshape(self.shape))
+    def average(self, field: Array, is_component: bool = False) -> None:
+        """Give the copies of each node their mean. This is for set-up."""
+        assemble, sharing = self._up_to_seams if is_component else (self.assemble, self.sharing)
+        assemble(field)
+        field /= self.backend.to_device(sharing.multiplicity().reshape(self.shape))
+
+    def close_seams(self, vector: Array) -> None:
+        """Remove the round-off between the two sides, which extrapolation in time would magnify."""
+        if self.seams:
+            self.backend.combine(vector, 1.0, vector, weight=self._shares)
+            self.assemble(vector)
 
     def integral(self, field: Array) -> float:
         self.backend.dots(self._sum, self.mass[None], 1, self.xp.ascontiguousarray(field))
@@ -112,9 +139,9 @@ class Space:
         return out
 
     def mean_gradient(self, field: Array, out: Array) -> None:
-        """The gradient, made continuous by the plain mean over the copies of each node."""
+        """A component's gradient, made continuous by the plain mean over each node's copies."""
         self.backend.gradient(out, field, self.metrics, weight=self._mean_weight)
-        self.assemble(out)
+        self._up_to_seams[0](out)
 
     def curl(self, vector: Array, out: Array = None) -> Array:
         """The curl, made continuous by a mass-weighted mean."""

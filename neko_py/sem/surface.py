@@ -8,37 +8,35 @@ import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array, SparseMatrix
-from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, cofactors, tangents
-from neko_py.sem.numbering import facet_points
 
 
 class Surface:
-    """The n * n points of each chosen facet, one facet after another.
+    """The points of each chosen facet, one facet after another.
 
     The `host_` arrays are for set-up; the others are their copies on the device.
     """
 
     def __init__(self, backend: Backend, geometry: Geometry, facets: np.ndarray) -> None:
-        self._backend, n = backend, geometry.n
-        self._field_size = geometry.count * n**3
+        self._backend, grid = backend, geometry.grid
+        self._field_size = geometry.count * grid.size
         self.elements, self.facets = np.nonzero(facets)
-        points = facet_points(n)[self.facets]
+        points = grid.facet_points()[self.facets]
         #: (M,): where each point is in a flattened field.
-        self.host_indices = (self.elements[:, None] * n**3 + points).ravel()
-        coordinates, normal = np.empty((2, 3, len(points), n * n))
+        self.host_indices = (self.elements[:, None] * grid.size + points).ravel()
+        coordinates, normal = np.empty((2, 3, len(points), grid.facet_size))
         for part, block in geometry.coordinates_of(self.elements):
             rows, facet = np.arange(block.shape[1])[:, None], self.facets[part, None]
-            coordinates[:, part] = block.reshape(3, -1, n**3)[:, rows, points[part]]
+            coordinates[:, part] = block.reshape(3, -1, grid.size)[:, rows, points[part]]
             # On the facet r_a = +1 or -1, n dA is that sign times the cofactors C[a].
-            c = cofactors(tangents(block))[0].reshape(3, 3, -1, n**3).swapaxes(0, 1)
+            c = cofactors(tangents(block))[0].reshape(3, 3, -1, grid.size).swapaxes(0, 1)
             normal[:, part] = c[:, facet // 2, rows, points[part]] * (2 * (facet % 2) - 1)
-        stretch, weights = np.sqrt((normal**2).sum(axis=0)), basis.gll(n)[1]
+        stretch = np.sqrt((normal**2).sum(axis=0))
         #: (3, M) each; the unit normal points out of the fluid.
         self.host_coordinates = coordinates.reshape(3, -1)
         self.host_normal = (normal / stretch).reshape(3, -1)
         #: (M,): the quadrature weights.
-        self.host_area = (stretch * np.outer(weights, weights).ravel()).ravel()
+        self.host_area = (stretch * grid.facet_weights).ravel()
 
     def places(self, components: int) -> np.ndarray:
         """Where the (components, M) values are in a flattened field of so many components."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.reference import format_position
-from neko_py.sem import basis
 from neko_py.sem.point_search import LocatedPoints
 from neko_py.sem.space import Space
 
@@ -18,7 +17,7 @@ class Transfer:
         self.space = space
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return basis.resample(values, self.space.n)
+        return self.space.grid.resample(values)
 
 
 class MeshTransfer(Transfer):

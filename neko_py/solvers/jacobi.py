@@ -14,16 +14,14 @@ from neko_py.solvers.system import LinearSystem, System
 
 def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
     """The diagonal of A in each element, at n points a side."""
-    derivative, diagonal = (
-        basis.derivative_matrix(n),
-        np.empty((geometry.count, n, n, n), np.float32),
-    )
+    grid, derivative = geometry.grid.at(n), basis.derivative_matrix(n)
+    diagonal = np.empty((geometry.count, *grid.shape), np.float32)
     dr = np.diag(derivative)
-    ds, dt = dr[:, None], dr[:, None, None]
+    ds, dt = dr[:, None], dr[:, None, None] if grid.dimension == 3 else 0.0
 
     def from_factors(factors: np.ndarray) -> np.ndarray:
-        g = factors * basis.cube_weights(n)
-        squares = sum(basis.apply_along(derivative.T**2, g[a], a) for a in range(3))
+        g = factors * grid.weights
+        squares = sum(basis.apply_along(derivative.T**2, g[a], a) for a in range(grid.dimension))
         return squares + 2 * (dr * ds * g[3] + dr * dt * g[4] + ds * dt * g[5])
 
     for elements, factors in geometry.evaluate(stiffness_factors, n):

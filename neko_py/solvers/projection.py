@@ -51,6 +51,7 @@ class Projection:
         weights = solve_gram(self._gram[:count, :count], with_residual / operator.h1)
         backend.upload(self._sums[:count], weights)
         backend.add_rows(guess, self._solutions, count, self._sums)
+        system.close_seams(guess)
         if system.free_directions:  # rounding has moved the solutions out of them
             system.free_directions.apply(guess)
         if operator.varies:

@@ -79,6 +79,7 @@ class LinearSolver:
             self._iterate(x, b, convergence)
         if system.singular:
             system.remove_mean(x, system.space.global_points)
+        system.close_seams(x)
         self._judge(convergence.result)
         return convergence.result
 

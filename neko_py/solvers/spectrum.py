@@ -10,14 +10,15 @@ from neko_py.backends import Backend
 from neko_py.backends.operands import Array
 from neko_py.mesh.keys import hash_rows
 from neko_py.mesh.mesh import Mesh
+from neko_py.sem.grid import Grid
 
 
-def noise(mesh: Mesh, n: int) -> np.ndarray:
-    """A rough field of n points a side that does not depend on the partition."""
+def noise(mesh: Mesh, grid: Grid) -> np.ndarray:
+    """A rough field that does not depend on the partition."""
     seeds = (hash_rows(mesh.element_ids[:, None]) >> np.uint64(32)).astype(np.uint32)
-    pattern = (hash_rows(np.arange(n**3)[:, None]) >> np.uint64(32)).astype(np.uint32)
+    pattern = (hash_rows(np.arange(grid.size)[:, None]) >> np.uint64(32)).astype(np.uint32)
     mixed = (seeds[:, None] | 1) * pattern
-    return (mixed.astype(np.float32) / 2**32 - 0.5).reshape(-1, n, n, n)
+    return (mixed.astype(np.float32) / 2**32 - 0.5).reshape(-1, *grid.shape)
 
 
 def ritz_values(

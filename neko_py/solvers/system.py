@@ -9,19 +9,19 @@ import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
+from neko_py.sem.grid import Grid
 from neko_py.sem.node_matrices import NodeMatrices
-from neko_py.sem.numbering import facet_points
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
 from neko_py.sem.workspace import Workspace
 from neko_py.solvers.spectrum import noise
 
 
-def fixed_points(sharing: Sharing, facets: np.ndarray, n: int) -> np.ndarray:
+def fixed_points(sharing: Sharing, facets: np.ndarray, grid: Grid) -> np.ndarray:
     """Flag every copy of the nodes on some (E, 6) facets, in a flat array."""
     element, facet = np.nonzero(facets)
     flags = np.zeros(sharing.size, np.uint8)
-    flags[element[:, None] * n**3 + facet_points(n)[facet]] = 1
+    flags[element[:, None] * grid.size + grid.facet_points()[facet]] = 1
     sharing.combine(flags, np.maximum)
     return flags.astype(bool)
 
@@ -97,7 +97,9 @@ class System(LinearSystem):
         super().__init__(space.backend, shape, space.owner, space.global_nodes, space.workspace)
         self.space, self.fixed_facets, self.free_directions = space, fixed_facets, free_directions
         self.operator = Operator(1.0, 0.0)
-        fixed = np.stack([fixed_points(space.sharing, facets, space.n) for facets in fixed_facets])
+        fixed = np.stack(
+            [fixed_points(space.sharing, facets, space.grid) for facets in fixed_facets]
+        )
         self._is_free = not space.comm.any(fixed.any())
         if free_directions:
             fixed[:, free_directions.points] = False
@@ -108,7 +110,7 @@ class System(LinearSystem):
         return self._is_free and self.operator.h2 == 0
 
     def noise(self) -> Array:
-        values = np.broadcast_to(noise(self.space.mesh, self.space.n), self.shape)
+        values = np.broadcast_to(noise(self.space.mesh, self.space.grid), self.shape)
         field = self.backend.to_device(values, np.float64)
         self.assemble(field)
         return field
@@ -119,6 +121,10 @@ class System(LinearSystem):
         self.backend.put(residual, self._fixed)
         if self.free_directions:
             self.free_directions.apply(residual)
+
+    def close_seams(self, x: Array) -> None:
+        if self.components == 3:
+            self.space.close_seams(x)
 
     def apply(self, out: Array, x: Array, energy: Array = None) -> None:
         self.multiply(out, x, self.operator, energy=energy)

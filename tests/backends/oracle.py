@@ -14,13 +14,21 @@ FACETS = [
 
 
 def along(matrix, values, direction):
-    """Apply a matrix along r (0), s (1) or t (2)."""
+    """Apply a matrix along r (0), s (1) or t (2). Across a flat element it gives zero."""
     axis = -1 - direction
+    if values.shape[axis] == 1:
+        return 0 * values
     return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
 
 
 def cube(matrix, values):
-    return along(matrix, along(matrix, along(matrix, values, 0), 1), 2)
+    for direction in range(dimension(values)):
+        values = along(matrix, values, direction)
+    return values
+
+
+def dimension(values):
+    return 2 if values.shape[-3] == 1 else 3
 
 
 def helmholtz(u, d, weights, g, h1, h2):
@@ -61,28 +69,29 @@ def plain_advection(u, carrier, d, weights, g):
 
 def dealiased_advection(u, carrier, up, slope, down, g):
     total = 0
-    for a, flux in enumerate(contravariant(cube(up, carrier), g)):
+    for a, flux in enumerate(contravariant(cube(up, carrier), g)[: dimension(u)]):
         du = u
-        for b in range(3):
+        for b in range(dimension(u)):
             du = along(slope if a == b else up, du, b)
         total = total + flux * du
     return cube(down, total)
 
 
 def schwarz(r, beyond, forth, back, spectra, shift):
-    """`beyond` is (E, 6, n, n); `forth` and `back` are (E, 3, ...) matrices."""
-    results = []
+    """`beyond` is (E, facets, points); `forth` and `back` are (E, 3, ...) matrices."""
+    results, d, k = [], dimension(r), r.shape[-1] + 2
     for e, own in enumerate(r):
-        box, k = np.pad(own, 1), len(own) + 2
-        for facet in range(6):
-            index = [slice(1, -1)] * 3
+        box = np.pad(own, [(d - 2, d - 2), (1, 1), (1, 1)])
+        for facet in range(2 * d):
+            index = [slice(1, -1) if d == 3 else slice(None), slice(1, -1), slice(1, -1)]
             index[2 - facet // 2] = -(facet % 2)
-            box[tuple(index)] = beyond[e, facet]
-        for a in range(3):
+            box[tuple(index)] = beyond[e, facet].reshape(-1, k - 2)
+        for a in range(d):
             box = along(forth[e, a], box, a)
         lr, ls, lt = spectra[e, :-1].reshape(3, k)
-        box = box / (lr + ls[:, None] + lt[:, None, None] + shift * spectra[e, -1])
-        for a in range(3):
+        across = lt[:, None, None] if d == 3 else 0
+        box = box / (lr + ls[:, None] + across + shift * spectra[e, -1])
+        for a in range(d):
             box = along(back[e, a], box, a)
         results.append(box)
     return np.stack(results)
@@ -91,8 +100,12 @@ def schwarz(r, beyond, forth, back, spectra, shift):
 def unpacked(factors, quantities):
     """The matrices, the weights and every factor at every point, in double precision."""
     n, (start, stride, step) = factors.n, factors.layout.T[:, :, None]
-    places = start + np.arange(quantities)[:, None, None] * stride + np.arange(n**3) * step
-    values = factors.values[places].reshape(quantities, -1, n, n, n).astype(float)
+    places = (
+        start
+        + np.arange(quantities)[:, None, None] * stride
+        + np.arange(factors.weights.size) * step
+    )
+    values = factors.values[places].reshape(quantities, -1, *factors.weights.shape).astype(float)
     return factors.matrices[0].reshape(n, -1).astype(float), factors.weights.astype(float), values
 
 
@@ -168,19 +181,20 @@ class Oracle:
         out[...] = dealiased_advection(s, carrier, *matrices, unpacked(fine, 9)[2])
 
     def interpolate(self, out, field, elements, weights):
-        out[...] = np.einsum("ptsr,pr,ps,pt->p", field[elements], *weights.swapaxes(0, 1))
+        r, s, t = weights.swapaxes(0, 1)
+        out[...] = np.einsum("ptsr,pr,ps,pt->p", field[elements], r, s, t[:, : field.shape[1]])
 
     def facet_fluxes(self, out, s, metrics):
         d, _, g = unpacked(metrics, 10)
         fluxes = contravariant(gradient(s, d, 1, g) / g[9], g)
-        facets = [sign * fluxes[a][index] for a, sign, index in FACETS]
+        facets = [sign * fluxes[a][index] for a, sign, index in FACETS[: 2 * dimension(s)]]
         out[...] = np.stack(facets, axis=1).ravel()
 
     def jump_penalty(self, out, fluxes, halo, places, velocity, strengths, metrics, base=None):
         d, weights, g = unpacked(metrics, 10)
-        sums = (fluxes + fetched(fluxes, places, halo)).reshape(len(out), 6, metrics.n, -1)
+        sums = (fluxes + fetched(fluxes, places, halo)).reshape(len(out), -1, *out.shape[1:3])
         jumps = np.zeros_like(velocity)
-        for facet, (a, sign, index) in enumerate(FACETS):
+        for facet, (a, sign, index) in enumerate(FACETS[: 2 * dimension(out)]):
             jumps[a][index] = sign * strengths[:, a, None, None] * sums[:, facet]
         penalties = weights * np.abs(contravariant(velocity, g)) / g[9] * jumps
         integral = sum(along(d.T, penalties[a], a) for a in range(3))

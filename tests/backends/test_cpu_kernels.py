@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -16,11 +17,14 @@ backend = select_backend("cpu", Communicator())
 
 
 @pytest.mark.parametrize(
-    "order",
-    [n if n == 4 else pytest.param(n, marks=pytest.mark.long) for n in range(1, 16)],
+    "order, dimension",
+    [
+        pytest.param(*kind, marks=() if kind in ((4, 3), (3, 2)) else pytest.mark.long)
+        for kind in itertools.product(range(1, 16), (3, 2))
+    ],
 )
-def test_element_kernels_match_numpy(order):
-    for sample in element_samples(order, elements=5):
+def test_element_kernels_match_numpy(order, dimension):
+    for sample in element_samples(order, elements=5, dimension=dimension):
         check_against_oracle(backend, sample)
 
 

@@ -31,7 +31,7 @@ def check_search():
     space = build(FLOW | changes, mesh_setup=lambda msh, time: msh.map(bend)).space
     x = space.geometry.coordinates
     grid = basis.interpolation_matrix(basis.gll(4)[0], np.array([-1, -0.93, 0.21, 1 - 1e-9, 1]))
-    own = basis.apply_to_cube(grid, x).reshape(3, -1).T
+    own = basis.apply_to_element(grid, x).reshape(3, -1).T
     walls = space.surface(space.mesh.zones > 0)
     beyond = (walls.host_coordinates + 1e-4 * walls.host_normal).T
     # Each rank asks for the points of another.

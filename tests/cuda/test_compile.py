@@ -16,8 +16,8 @@ pytestmark = pytest.mark.skipif(
 TUNED_ORDERS = range(3, 10)
 
 
-def check(architecture, orders):
-    rows = list(resources.survey(architecture, orders))
+def check(architecture, orders, dimension=3):
+    rows = list(resources.survey(architecture, orders, dimension))
     assert {order for order, _, _ in rows} == {None, *orders}
     assert [(order, label, use.fault) for order, label, use in rows if use.fault] == []
     tuned = [row for row in rows if row[0] is None or row[0] in TUNED_ORDERS]
@@ -29,10 +29,15 @@ def test_a_sample_of_orders_compiles_without_spills(architecture, orders):
     check(architecture, orders)
 
 
+def test_the_kernels_of_two_dimensions_compile_without_spills():
+    check("sm_80", [7], dimension=2)
+
+
 @pytest.mark.long
+@pytest.mark.parametrize("dimension", [3, 2])
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_every_order_compiles(architecture):
-    check(architecture, range(1, 16))
+def test_every_order_compiles(architecture, dimension):
+    check(architecture, range(1, 16), dimension)
 
 
 def test_the_samples_reach_every_kernel():

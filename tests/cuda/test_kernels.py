@@ -30,11 +30,13 @@ def check_in_both_orders(backend, samples):
             check_against_oracle(backend, sample)
 
 
-def samples_of(order):
+def samples_of(order, dimension=3):
     """Order 0 stands for the vector kernels. There are several blocks, the last partly filled."""
     if order == 0:
         return vector_samples(order=4, elements=21)
-    return element_samples(order, elements={1: 67, 2: 31, 3: 19, 4: 11}.get(order, 5))
+    return element_samples(
+        order, elements={1: 67, 2: 31, 3: 19, 4: 11}.get(order, 5), dimension=dimension
+    )
 
 
 def orders(*quick):
@@ -46,10 +48,16 @@ def test_kernels_match_numpy(backend, order):
     check_in_both_orders(backend, samples_of(order))
 
 
+@pytest.mark.parametrize("order", orders(3)[1:])
+def test_kernels_of_two_dimensions_match_numpy(backend, order):
+    check_in_both_orders(backend, samples_of(order, dimension=2))
+
+
+@pytest.mark.parametrize("dimension", [3, pytest.param(2, marks=pytest.mark.long)])
 @pytest.mark.parametrize("order", orders(4))
-def test_kernels_stay_within_their_arrays(emulation, order):
+def test_kernels_stay_within_their_arrays(emulation, order, dimension):
     environment = os.environ | sanitizer_environment()
-    command = [sys.executable, "-m", "tests.cuda.test_kernels", str(order)]
+    command = [sys.executable, "-m", "tests.cuda.test_kernels", str(order), str(dimension)]
     done = subprocess.run(
         command, env=environment, cwd=PROJECT_ROOT, capture_output=True, text=True
     )
@@ -122,4 +130,5 @@ def test_cfl_passes_on_what_is_not_finite(backend, place, value):
 if __name__ == "__main__":
     assert is_sanitized()
     with emulated():
-        check_in_both_orders(select_backend("cuda", Communicator()), samples_of(int(sys.argv[1])))
+        samples = samples_of(*map(int, sys.argv[1:]))
+        check_in_both_orders(select_backend("cuda", Communicator()), samples)

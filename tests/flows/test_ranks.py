@@ -10,6 +10,7 @@ import pytest
 from neko_py import Simulation, launch
 from neko_py.backends import select_backend
 from neko_py.parallel import Communicator
+from neko_py.sem.grid import Grid
 from neko_py.sem.numbering import number_nodes
 from neko_py.sem.space import Space
 from neko_py.solvers.multigrid import algebraic
@@ -121,7 +122,7 @@ def check_ids_beyond_32_bits():
         with mock.patch.object(comm, "offset", return_value=(comm.rank + 1) << 32) as offset:
             huge_space, got, taken = solve(huge)
     assert offset.called
-    assert number_nodes(huge_space.mesh, 4).min() >= 2**32
+    assert number_nodes(huge_space.mesh, Grid(4)).min() >= 2**32
     assert huge_space.global_nodes == space.global_nodes
     assert got == pytest.approx(expected, abs=EXACT)
     assert abs(taken - iterations) <= 1, "only the eigenvalue estimates depend on the ids"

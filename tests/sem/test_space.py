@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from neko_py.backends import select_backend
 from neko_py.mesh.generators.pipe import PipeMesh
 from neko_py.parallel import Communicator
+from neko_py.sem.grid import Grid
 from neko_py.sem.numbering import facing_points, number_nodes
 from neko_py.sem.space import Space
 from tests.support.meshes import as_mesh, box_elements, scramble
@@ -30,7 +31,7 @@ def test_points_share_a_number_exactly_if_they_share_a_place(counts, periodic, n
     cells = (np.array(counts) * (n - 1))[:, None]
     places = np.rint(mesh.coordinates(np.linspace(-1, 1, n)).reshape(3, -1) * cells).astype(int)
     places %= np.where(periodic, 0, 1)[:, None] + cells
-    ids = number_nodes(mesh, n).ravel()
+    ids = number_nodes(mesh, Grid(n)).ravel()
     nodes = math.prod(c * (n - 1) + (not p) for c, p in zip(counts, periodic, strict=True))
     assert len(np.unique(ids)) == len(np.unique(np.vstack([ids, places]), axis=1).T) == nodes
 
@@ -38,7 +39,7 @@ def test_points_share_a_number_exactly_if_they_share_a_place(counts, periodic, n
 def test_a_facet_point_faces_the_next_node_beyond_it():
     mesh, n = as_mesh(scramble(box_elements((3, 3, 3)), seed=1)), 4
     x = mesh.coordinates(np.linspace(-1, 1, n)).reshape(3, -1)
-    (_, on), (_, beyond) = facing_points(mesh, n), facing_points(mesh, n, depth=1)
+    (_, on), (_, beyond) = facing_points(mesh, Grid(n)), facing_points(mesh, Grid(n), inset=1)
     gaps = np.linalg.norm(x[:, beyond] - x[:, on], axis=0)
     assert gaps[mesh.links.rank >= 0] == pytest.approx(1 / 9)
     assert not gaps[mesh.links.rank < 0].any()
@@ -80,7 +81,9 @@ def check_assembly_on_ranks():
             space = space_on(as_mesh(elements, comm, balance), 3)
             own = space.mesh.element_ids
             assert space.global_nodes == whole.global_nodes
-            assert (number_nodes(space.mesh, 4) == number_nodes(whole.mesh, 4)[own]).all()
+            assert (
+                number_nodes(space.mesh, Grid(4)) == number_nodes(whole.mesh, Grid(4))[own]
+            ).all()
             for dtype, accuracy in ((np.float64, 1e-14), (np.float32, 1e-5)):
                 field = values[:, own].astype(dtype, order="C")
                 space.assemble(field)

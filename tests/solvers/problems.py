@@ -68,9 +68,7 @@ class Problem:
         )
         slopes, jacobian = np.linalg.inv(tangents), np.linalg.det(tangents)
         g = [jacobian * (slopes[..., a, :] * slopes[..., b, :]).sum(-1) for a, b in oracle.PAIRS]
-        r = self.load(t) - oracle.helmholtz(
-            x, d, basis.cube_weights(space.n), [*g, jacobian], *self.h
-        )
+        r = self.load(t) - oracle.helmholtz(x, d, space.grid.weights, [*g, jacobian], *self.h)
         position[2] %= 1 - 1e-12
         _, nodes = np.unique(
             np.rint(position.reshape(3, -1) * 1e7 + 0.123), axis=1, return_inverse=True

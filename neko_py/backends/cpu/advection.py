@@ -38,36 +38,34 @@ def _to_reference_affine(u: Values, g: Values, count: int, real: Any) -> None:
         u[2, p] = tx * ux + ty * uy + tz * uz
 
 
-def explicit_terms(n: int, m: int, components: int) -> Any:
+def explicit_terms(n: int, depth: int, m: int, components: int) -> Any:
     """On the fine grid of m points a side, the last direction is expanded one strip of the
     (s, r) plane at a time, so that no whole fine field is ever stored and the work stays in
     the first-level cache.
     """
-    real, size, along_r, along_s, along_t = REALS[64], n**3, *directions(n)
-    dealiased, plain = m > 0, m == PLAIN_ADVECTION
+    real, size, along_r, along_s, along_t = REALS[64], depth * n * n, *directions(n, depth)
+    dealiased, plain, flat = m > 0, m == PLAIN_ADVECTION, depth == 1
     m = m if dealiased else n
     plane = m * m
     width = _strip_width(plane)
-    strips, strip_size, line_size, slab_size = (
-        -(-plane // width),
-        m * width,
-        2 * n * n * m,
-        n * plane,
-    )
+    strips, strip_size, fine_size = -(-plane // width), m * width, plane if flat else m**3
+    line_size, slab_size = 2 * depth * n * m, depth * plane
     # Each contraction prefetches a piece of what comes later, in proportion to its own time.
-    share, third, piece = -(-size // strips), -(-(m**3) // 3), -(-(m**3) // (3 * strips))
-    both_r = along("r", (n, n, n), 2 * m, ahead=(2 * third,))
-    up_r, down_r = along("r", (n, n, n), m, ahead=(size,)), along("r", (n, n, m), n, ahead=(size,))
-    carrier_s = along("s", (n, n, m), m, 1, ahead=(2 * m**3,))
+    share, third, piece = -(-size // strips), -(-fine_size // 3), -(-fine_size // (3 * strips))
+    both_r = along("r", (depth, n, n), 2 * m, ahead=(2 * third,))
+    up_r = along("r", (depth, n, n), m, ahead=(size,))
+    down_r = along("r", (depth, n, m), n, ahead=(size,))
+    carrier_s = along("s", (depth, n, m), m, 1, ahead=(2 * fine_size,))
     up_s, slope_s = (
-        along("s", (n, n, m), m, parity, ahead=(third,), strides=(2 * m, m)) for parity in (1, -1)
+        along("s", (depth, n, m), m, parity, ahead=(third,), strides=(2 * m, m))
+        for parity in (1, -1)
     )
     up_t, slope_t = (
         along("t", (n, 1, width), m, parity, ahead=(share, piece), strides=(plane, width))
         for parity in (1, -1)
     )
     down_t = along("t", (m, 1, width), n, 1, ahead=(share,), strides=(width, plane))
-    down_s, entries = along("s", (n, m, m), n, 1, ahead=(third,)), m * n
+    down_s, entries = along("s", (depth, m, m), n, 1, ahead=(third,)), m * n
     both_entries = 2 * entries
     #: The rows of `slabs` with the velocity that advects: its own, or those after a scalar's.
     velocity_rows = (2, 5, 8) if components == 3 else (3, 4, 5)
@@ -124,7 +122,13 @@ def explicit_terms(n: int, m: int, components: int) -> Any:
                         contract(
                             row(slabs, 3 + c), interpolate, lines, carrier_s, row(later, 3 + 2 * c)
                         )
-                for strip in range(strips):
+                if flat:  # the slabs are the fine grid already
+                    for p in lanes(plane, real):
+                        ux, uy = slabs[velocity_rows[0], p], slabs[velocity_rows[1], p]
+                        flux_r, flux_s = g[0, p] * ux + g[1, p] * uy, g[3, p] * ux + g[4, p] * uy
+                        for c in range(components):
+                            result[c, p] = flux_r * slabs[3 * c, p] + flux_s * slabs[3 * c + 1, p]
+                for strip in range(0 if flat else strips):
                     first = min(strip * width, plane - width)
                     for c in range(3):
                         slab = row(slabs, velocity_rows[c]) + first

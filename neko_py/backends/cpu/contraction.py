@@ -216,6 +216,11 @@ def _contraction(accumulate: bool) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             target, factors, values = (builder.extract_value(span, 0) for span in args[:3])
+            if n == 1:  # a derivative across a flat element
+                if not accumulate:
+                    length = INDEX(inner * machine.byte_size(target.type.pointee))
+                    cgutils.memset(builder, target, length, 0)
+                return context.get_dummy_value()
 
             def multiply(places: list[int]) -> None:
                 ahead, bits = [], []
@@ -270,7 +275,7 @@ def along(
     prefetch: from each of `table_rows` rows, for a table of geometric factors, since memory
     serves several slow streams faster than one burst. `strides` separate the rows of the source
     and of the result where they are not dense. The description is text, which numba passes on as
-    a compile-time constant.
+    a compile-time constant. Along an axis of one point, the result is zero.
     """
     t, s, r = source
     outer, n, inner = {"r": (t * s, r, 1), "s": (t, s, r), "t": (1, t, s * r)}[axis]
@@ -279,9 +284,10 @@ def along(
     )
 
 
-def directions(n: int, parity: int = -1) -> tuple[str, str, str]:
+def directions(n: int, depth: int, parity: int = -1) -> tuple[str, str, str]:
     """The derivatives along r, s and t of an element, each able to prefetch two elements."""
-    r, s, t = (along(axis, (n, n, n), n, parity, ahead=(n**3, n**3)) for axis in "rst")
+    size = depth * n * n
+    r, s, t = (along(axis, (depth, n, n), n, parity, ahead=(size, size)) for axis in "rst")
     return r, s, t
 
 

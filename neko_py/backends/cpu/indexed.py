@@ -99,11 +99,12 @@ def sparse_product() -> Any:
     return kernel
 
 
-def interpolate(n: int) -> Any:
+def interpolate(n: int, depth: int) -> Any:
     def kernel(count: int, out: Values, field: Values, elements: Values, weights: Values) -> None:
         for point in range(count):
-            values, w, total = field + elements[point] * n**3, rows(weights + 3 * n * point, n), 0.0
-            for line in range(n * n):
+            values, w = field + elements[point] * (depth * n * n), rows(weights + 3 * n * point, n)
+            total = 0.0
+            for line in range(depth * n):
                 along_r = 0.0
                 for i in range(n):
                     along_r += w[0, i] * values[line * n + i]

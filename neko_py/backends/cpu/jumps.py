@@ -14,14 +14,15 @@ def _facet_steps(n: int) -> tuple[tuple[int, ...], ...]:
     return firsts, (n, n, 1, 1, 1, 1), (n * n, n * n, n * n, n * n, n, n)
 
 
-def facet_fluxes(n: int) -> Any:
-    real, size, face, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+def facet_fluxes(n: int, depth: int) -> Any:
+    real, size, square, face = REALS[64], depth * n * n, n * n, depth * n
+    facets, along_r, along_s, along_t = 6 if depth > 1 else 4, *directions(n, depth)
     firsts, steps_a, steps_b = _facet_steps(n)
 
     def kernel(
         elements: int, out: Values, u: Values, derivative: Values, table: Values, layout: Values
     ) -> None:
-        d, du = fold(scratch(real, 2, face), derivative, 0, 1, n, n), scratch(real, 3, size)
+        d, du = fold(scratch(real, 2, square), derivative, 0, 1, n, n), scratch(real, 3, size)
         for e in range(elements):
             g, x = table_of(table, layout, e), u + e * size
             contract(row(du, 0), d, x, along_r, x + size)
@@ -35,22 +36,23 @@ def facet_fluxes(n: int) -> Any:
                 uz = g[2, p] * ur + g[5, p] * us + g[8, p] * ut
                 for a in range(3):
                     du[a, p] = g[3 * a, p] * ux + g[3 * a + 1, p] * uy + g[3 * a + 2, p] * uz
-            for facet in range(6):
+            for facet in range(facets):
                 flux, sign = row(du, facet // 2) + firsts[facet], 2.0 * (facet % 2) - 1.0
                 target, step_a, step_b = (
-                    out + (6 * e + facet) * face,
+                    out + (facets * e + facet) * face,
                     steps_a[facet],
                     steps_b[facet],
                 )
-                for b in range(n):
+                for b in range(depth):
                     for a in range(n):
                         target[b * n + a] = sign * flux[b * step_b + a * step_a]
 
     return kernel
 
 
-def jump_penalty(n: int) -> Any:
-    real, size, face, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+def jump_penalty(n: int, depth: int) -> Any:
+    real, size, square, face = REALS[64], depth * n * n, n * n, depth * n
+    facets, along_r, along_s, along_t = 6 if depth > 1 else 4, *directions(n, depth)
     firsts, steps_a, steps_b = _facet_steps(n)
 
     def kernel(
@@ -58,15 +60,15 @@ def jump_penalty(n: int) -> Any:
         velocity: Values, strengths: Values, derivative: Values, weights: Values, table: Values,
         layout: Values,
     ) -> None:  # fmt: skip
-        dt, y = fold(scratch(real, 2, face), derivative, 1, 0, n, n), scratch(real, 1, size)
+        dt, y = fold(scratch(real, 2, square), derivative, 1, 0, n, n), scratch(real, 1, size)
         jumps, penalty = scratch(real, 3, size), scratch(real, 3, size)
         for e in range(elements):
             g, u = table_of(table, layout, e), rows(velocity + e * size, elements * size)
-            for facet in range(6):
-                jump, first = row(jumps, facet // 2) + firsts[facet], (6 * e + facet) * face
+            for facet in range(facets):
+                jump, first = row(jumps, facet // 2) + firsts[facet], (facets * e + facet) * face
                 factor = (2.0 * (facet % 2) - 1.0) * strengths[3 * e + facet // 2]
                 step_a, step_b = steps_a[facet], steps_b[facet]
-                for b in range(n):
+                for b in range(depth):
                     for a in range(n):
                         own, place = fluxes[first + b * n + a], places[first + b * n + a]
                         if halo is not None:

@@ -28,15 +28,15 @@ from neko_py.backends.cpu.vectors import (
 )  # fmt: skip
 
 
-def helmholtz(bits: int, n: int, components: int) -> Any:
+def helmholtz(bits: int, n: int, depth: int, components: int) -> Any:
     """On a rectangular element A is a sum of second derivatives, which takes half the work."""
-    real, size, square = REALS[bits], n**3, n * n
+    real, size, square = REALS[bits], depth * n * n, n * n
     # Each of the six contractions prefetches a part of the geometry, and a third of a field.
     piece, third = -(-size // (6 * components)), -(-size // 3)
     along_r, along_s, along_t = (
-        along(axis, (n, n, n), n, -1, ahead=(piece, third), table_rows=7) for axis in "rst"
+        along(axis, (depth, n, n), n, -1, ahead=(piece, third), table_rows=7) for axis in "rst"
     )
-    twice_r, twice_s, twice_t = directions(n, parity=1)
+    twice_r, twice_s, twice_t = directions(n, depth, parity=1)
 
     def kernel(
         elements: int, out: Values, u: Values, base: Values, base_weight: Values,
@@ -125,8 +125,13 @@ def _plus_base(
     return value + (given if weight is None else given * weight[p + weight_start])
 
 
-def stress(n: int) -> Any:
-    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+def stress(n: int, depth: int) -> Any:
+    real, size, square, along_r, along_s, along_t = (
+        REALS[64],
+        depth * n * n,
+        n * n,
+        *directions(n, depth),
+    )
 
     def kernel(
         elements: int, out: Values, u: Values, base: Values, viscosity: Values, matrices: Values,
@@ -188,8 +193,13 @@ def _gradient_at(g: Values, slopes: Values, first: int, p: Any) -> Any:
     )
 
 
-def gradient(n: int) -> Any:
-    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+def gradient(n: int, depth: int) -> Any:
+    real, size, square, along_r, along_s, along_t = (
+        REALS[64],
+        depth * n * n,
+        n * n,
+        *directions(n, depth),
+    )
 
     def kernel(
         elements: int, out: Values, u: Values, weight: Values, base: Values, derivative: Values,
@@ -222,8 +232,13 @@ def gradient(n: int) -> Any:
     return kernel
 
 
-def divergence(n: int) -> Any:
-    real, size, square, along_r, along_s, along_t = REALS[64], n**3, n * n, *directions(n)
+def divergence(n: int, depth: int) -> Any:
+    real, size, square, along_r, along_s, along_t = (
+        REALS[64],
+        depth * n * n,
+        n * n,
+        *directions(n, depth),
+    )
 
     def kernel(
         elements: int, out: Values, vector: Values, weight: Values, derivative: Values,
@@ -249,11 +264,11 @@ def divergence(n: int) -> Any:
     return kernel
 
 
-def curl(n: int) -> Any:
-    real, size, square = REALS[64], n**3, n * n
+def curl(n: int, depth: int) -> Any:
+    real, size, square = REALS[64], depth * n * n, n * n
     piece = -(-size // 9)
     along_r, along_s, along_t = (
-        along(axis, (n, n, n), n, -1, ahead=(piece, size), table_rows=9) for axis in "rst"
+        along(axis, (depth, n, n), n, -1, ahead=(piece, size), table_rows=9) for axis in "rst"
     )
 
     def kernel(
@@ -292,8 +307,8 @@ def curl(n: int) -> Any:
     return kernel
 
 
-def cfl(n: int) -> Any:
-    real, size = REALS[64], n**3
+def cfl(n: int, depth: int) -> Any:
+    real, size = REALS[64], depth * n * n
 
     def kernel(
         elements: int, vector: Values, inverse_gaps: Values, table: Values, layout: Values,

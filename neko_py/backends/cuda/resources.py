@@ -57,12 +57,14 @@ class Usage(NamedTuple):
 
 
 def specialisations(
-    orders: Iterable[int],
+    orders: Iterable[int], dimension: int = 3
 ) -> Iterator[tuple[int | None, str, sources.KernelSource]]:
     """The order (None for any), label and source of each distinct kernel of the samples."""
     seen = set()
     for order in (None, *orders):
-        calls = samples.element_samples(order, 2) if order else samples.vector_samples(3, 2)
+        calls = samples.vector_samples(3, 2)
+        if order:
+            calls = samples.element_samples(order, 2, dimension=dimension)
         for sample in calls:
             recorder = Recorder()
             sample.run(recorder)
@@ -72,14 +74,16 @@ def specialisations(
                     yield order, f"{sample.kernel} {sample.variant}".strip(), source
 
 
-def survey(architecture: str, orders: Iterable[int]) -> Iterator[tuple[int | None, str, Usage]]:
+def survey(
+    architecture: str, orders: Iterable[int], dimension: int = 3
+) -> Iterator[tuple[int | None, str, Usage]]:
     """Compile every specialisation. A bad architecture is refused at once."""
     compiler = Compiler(architecture)
 
     def rows() -> Iterator[tuple[int | None, str, Usage]]:
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))  # NVRTC releases the GIL
         try:
-            kernels = specialisations(orders)
+            kernels = specialisations(orders, dimension)
             yield from pool.map(lambda row: (row[0], row[1], compiler.usage(row[2])), kernels)
         finally:
             pool.shutdown(cancel_futures=True)

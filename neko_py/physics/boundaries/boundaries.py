@@ -40,6 +40,7 @@ class Boundaries:
         surfaces = [patch.surface for _, patch in self._patches]
         turning = [patch for condition, patch in self._patches if condition.directions]
         oblique = space.comm.any(not all(p.faced_axes().any(axis=0).all() for p in turning))
+        oblique |= bool(turning and space.seams)  # Cartesian components do not go on across a seam
         fixed = [
             condition.fixed_components(patch) & (not (oblique and condition.directions))
             for condition, patch in self._patches

@@ -46,7 +46,7 @@ class Patch:
 
     def faced_axes(self) -> np.ndarray:
         """(3, F): flags the axis that each facet faces, if it faces one."""
-        normal = np.abs(self.surface.host_normal).reshape(3, -1, self.flow.space.n**2)
+        normal = np.abs(self.surface.host_normal).reshape(3, -1, self.flow.space.grid.facet_size)
         present = (normal > ALIGNMENT_TOLERANCE).any(axis=2)
         return present & (present.sum(axis=0) == 1)
 

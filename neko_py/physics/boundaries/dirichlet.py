@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.mesh.rotations import rotations
 from neko_py.sem.halo import Fetch
+from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.space import Space
 from neko_py.sem.surface import Surface
 
@@ -46,14 +48,16 @@ class DirichletValues:
             for k, (surface, flags) in enumerate(zip(surfaces, fixed, strict=True)):
                 chosen = np.broadcast_to(flags[c], surface.facets.shape)
                 self.fixed_facets[c, surface.elements[chosen], surface.facets[chosen]] = True
-                points = np.flatnonzero(chosen.repeat(space.n**2))
+                points = np.flatnonzero(chosen.repeat(space.grid.facet_size))
                 bidder = (k << _PRECEDENCE_SHIFT) + (space.comm.rank << _RANK_SHIFT)
                 bids[surface.host_indices[points]] = bidder + starts[k] + c * sizes[k] + points
+            own_bids = bids.copy()
             space.sharing.combine(bids, np.maximum)
             targets.append(c * space.size + np.flatnonzero(bids >= 0))
             donors.append(bids[bids >= 0] % (1 << _PRECEDENCE_SHIFT))
         self._targets = backend.to_device(np.concatenate(targets), np.int32)
         self._fetch = Fetch(backend, *np.divmod(np.concatenate(donors), 1 << _RANK_SHIFT))
+        self._turn = _turn_from_donors(space, own_bids, bids) if components == 3 else None
 
     def fingerprint(self) -> int:
         """A hash of the fixed facets that is the same on any number of ranks. Collective."""
@@ -65,3 +69,17 @@ class DirichletValues:
     def impose(self, field: Array) -> None:
         halo = self._fetch.halo(self._all_values)
         self._backend.put(field, self._targets, self._all_values, self._fetch.places, halo)
+        if self._turn:
+            self._turn.apply(field)
+
+
+def _turn_from_donors(space: Space, own_bids: np.ndarray, won: np.ndarray) -> NodeMatrices | None:
+    """Turns the vectors that come from across a seam, where conditions fix all or no components."""
+    if not space.seams:
+        return None
+    angles = np.where(own_bids == won, space.seams.angles, -np.inf)
+    space.sharing.combine(angles, np.maximum)
+    angles -= space.seams.angles
+    points = np.flatnonzero((won >= 0) & (angles != 0))
+    matrices = rotations(space.seams.axis, angles[points])
+    return NodeMatrices(space.backend, space.size, points, matrices)

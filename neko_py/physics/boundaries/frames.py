@@ -1,7 +1,8 @@
 """Conditions on the normal or the tangential velocity, where the boundary faces no axis.
 
 At each of their nodes the directions are dealt out in falling precedence: a condition gets
-those of its directions that no later one has taken. What none takes is free.
+those of its directions that no later one has taken. What none takes is free. On a seam, the
+dealing is done in the common frame.
 """
 
 from __future__ import annotations
@@ -84,7 +85,9 @@ class Frames:
         """At every point, the last condition that is chosen on one of the node's facets, or -1."""
         bids = np.full(self._space.size, -1, np.int16)
         for k, (surface, flags) in enumerate(zip(self._surfaces, chosen, strict=True)):
-            on_facets = np.broadcast_to(flags, surface.facets.shape).repeat(self._space.n**2)
+            on_facets = np.broadcast_to(flags, surface.facets.shape).repeat(
+                self._space.grid.facet_size
+            )
             bids[surface.host_indices[on_facets]] = k
         self._space.sharing.combine(bids, np.maximum)
         return bids
@@ -105,7 +108,7 @@ class Frames:
         """
         surfaces = [surface for surface, flag in zip(self._surfaces, chosen, strict=True) if flag]
         places = np.concatenate([np.zeros(0, int), *(s.host_indices for s in surfaces)])
-        normal = np.hstack([np.zeros((3, 0)), *(s.host_normal for s in surfaces)]).T
+        normal = np.vstack([np.zeros((0, 3)), *map(self._normal_of, surfaces)])
         area = np.concatenate([np.zeros(0), *(s.host_area for s in surfaces)])
         columns = np.hstack([normal, area[:, None] * normal, _outer(normal).reshape(-1, 9)])
         plain, weighted, tensor = np.split(self._over_copies(places, columns, np.add), [3, 6], 1)
@@ -116,16 +119,28 @@ class Frames:
         present = spread > np.array([0.03, 1e-8, 0]) * spread[:, 2:]
         return np.where(smooth[:, None, None], _outer(mean), _span(axes, present)), mean, smooth
 
+    def _normal_of(self, surface: Surface) -> np.ndarray:
+        normal, seams = surface.host_normal.T, self._space.seams
+        if not seams:
+            return normal
+        return np.einsum("pij,pj->pi", seams.rotations(surface.host_indices), normal)
+
     def _is_curved(self, surface: Surface, nodal_normal: np.ndarray, smooth: np.ndarray) -> bool:
-        normal, at = surface.host_normal.T, np.searchsorted(self._points, surface.host_indices)
-        within = np.ptp(normal.reshape(-1, self._space.n**2, 3), axis=1).max(initial=0)
+        normal, at = self._normal_of(surface), np.searchsorted(self._points, surface.host_indices)
+        within = np.ptp(
+            surface.host_normal.T.reshape(-1, self._space.grid.facet_size, 3), axis=1
+        ).max(initial=0)
         between = np.abs(normal - nodal_normal[at])[smooth[at]].max(initial=0)
         return self._space.comm.any(max(within, between) > FLATNESS)
 
     def _matrices(self, matrices: np.ndarray) -> NodeMatrices:
         """With the very same bits at all copies, or they would drift apart."""
-        agreed = self._over_copies(self._points, matrices.reshape(-1, 9), np.maximum)
-        return NodeMatrices(self._space, self._points, agreed.reshape(-1, 3, 3))
+        space, points = self._space, self._points
+        agreed = self._over_copies(points, matrices.reshape(-1, 9), np.maximum).reshape(-1, 3, 3)
+        if space.seams:
+            turns = space.seams.rotations(points)
+            agreed = turns.swapaxes(1, 2) @ agreed @ turns
+        return NodeMatrices(space.backend, space.size, points, agreed)
 
 
 def _outer(vectors: np.ndarray) -> np.ndarray:

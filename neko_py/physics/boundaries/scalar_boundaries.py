@@ -64,7 +64,7 @@ class ScalarBoundaries:
     def _set_by_hooks(self) -> list[tuple[str, Patch, np.ndarray]]:
         """Facets across r, s and t go into three fields, where none overlaps another."""
         return [
-            (f"{self._stored_as}_{name}", patch, across.repeat(self._flow.space.n**2))
+            (f"{self._stored_as}_{name}", patch, across.repeat(self._flow.space.grid.facet_size))
             for condition, patch in self._patches
             if condition.hook
             for direction, name in enumerate("rst")

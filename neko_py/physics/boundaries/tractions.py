@@ -12,7 +12,6 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, Vector3
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 from neko_py.physics.turbulence.wall_laws import WALL_LAWS
-from neko_py.sem.numbering import facet_points
 
 if TYPE_CHECKING:
     from neko_py.physics.material import Material
@@ -95,8 +94,8 @@ class WallStress:
         space, surface, backend = patch.flow.space, patch.surface, patch.flow.space.backend
         self._formula = _WALL_STRESSES[model.model]
         self._constants = model.kappa, 5.2 if model.B is None else model.B, model.z0 or 0.0
-        inside = facet_points(space.n, model.h_index)[surface.facets]
-        samples = (surface.elements[:, None] * space.n**3 + inside).ravel()
+        inside = space.grid.facet_points(model.h_index)[surface.facets]
+        samples = (surface.elements[:, None] * space.grid.size + inside).ravel()
         offset = surface.host_coordinates - space.geometry.coordinates.reshape(3, -1)[:, samples]
         self._height = backend.to_device(np.abs((offset * surface.host_normal).sum(axis=0)))
         self._samples = backend.to_device((space.size * np.arange(3)[:, None] + samples).ravel())

@@ -7,8 +7,10 @@ import itertools
 import numpy as np
 from pydantic import Field
 
+from neko_py.backends.operands import SparseMatrix
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import NonNegativeReal, Real, SettingError
+from neko_py.mesh.rotations import rotations
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import (
     Action,
@@ -20,7 +22,7 @@ from neko_py.physics.sources.source import (
 from neko_py.sem import basis
 from neko_py.sem.filters import ModalFilter
 from neko_py.sem.halo import Fetch
-from neko_py.sem.numbering import facet_points, facing_points
+from neko_py.sem.numbering import facing_points
 from neko_py.sem.space import Space
 
 _relaxation = Pointwise(lambda rate, values, target: rate * (target - values))
@@ -80,12 +82,19 @@ class GradientJumpPenalty(Source):
         # The kernel weights by the volume's quadrature, which has one factor too many.
         widths = _widths(space, self.legacy_width)
         strengths = backend.to_device(tau * widths**2 / basis.gll(n)[1][0])
-        fluxes, facing = backend.zeros(6 * n * n * space.mesh.count + 1), _facing_fluxes(space)
+        turned = space.seams is not None and len(flow.unknowns) == 3
+        count = space.mesh.count * space.grid.facets * space.grid.facet_size
+        # The own fluxes, a zero and, on a mesh with seams, the fluxes as the other side sees them.
+        all_fluxes = backend.zeros((len(flow.unknowns), (1 + turned) * count + 1))
+        facing, turn = _facing_fluxes(space, turned), _turned_fluxes(space) if turned else None
 
         def add(forcing: Forcing, t: float) -> None:
             force, base = forcing.claim()
-            for c, values in enumerate(flow.unknowns):
+            for fluxes, values in zip(all_fluxes, flow.unknowns, strict=True):
                 backend.facet_fluxes(fluxes, values, space.metrics)
+            if turn:
+                backend.sparse_product(all_fluxes, turn, all_fluxes)
+            for c, fluxes in enumerate(all_fluxes):
                 backend.jump_penalty(
                     force[c], fluxes, facing.halo(fluxes), facing.places, flow.velocity, strengths,
                     space.metrics, base=None if base is None else base[c],
@@ -99,7 +108,7 @@ def _widths(space: Space, legacy: bool) -> np.ndarray:
 
     The legacy measure looks one way only, and has each distance times the sine of an angle.
     """
-    corners = np.moveaxis(basis.resample(space.geometry.coordinates, 2), 0, -1)
+    corners = np.moveaxis(space.mesh.coordinates(np.array([-1.0, 1.0])), 0, -1)
     widths, sides = np.zeros((space.mesh.count, 3)), (0,) if legacy else (0, 1)
     for a, side in itertools.product(range(3), sides):
         near, far = (corners.take(end, axis=3 - a).reshape(-1, 4, 3) for end in (side, 1 - side))
@@ -112,14 +121,29 @@ def _widths(space: Space, legacy: bool) -> np.ndarray:
     return widths
 
 
-def _facing_fluxes(space: Space) -> Fetch:
-    """Where the flux from the other side of each facet point is. A boundary faces a final zero."""
-    n, links = space.n, space.mesh.links
-    ranks, points = facing_points(space.mesh, n)
-    on_facet = np.zeros((6, n**3), int)
-    np.put_along_axis(on_facet, facet_points(n), np.arange(n * n), axis=1)
-    element, point = np.divmod(points, n**3)
-    facet = links.facet[..., None].astype(int)
-    places = (6 * element + facet) * n * n + on_facet[facet, point]
-    places[links.rank < 0] = places.size
+def _facing_fluxes(space: Space, turned: bool) -> Fetch:
+    """Where the flux from the other side of each facet point is. A boundary faces the zero."""
+    grid, links, own = space.grid, space.mesh.links, np.s_[:, : space.grid.facets]
+    ranks, points = facing_points(space.mesh, grid)
+    on_facet = np.zeros((grid.facets, grid.size), int)
+    np.put_along_axis(on_facet, grid.facet_points(), np.arange(grid.facet_size), axis=1)
+    element, point = np.divmod(points, grid.size)
+    facet = links.facet[own][..., None].astype(int)
+    places = (grid.facets * element + facet) * grid.facet_size + on_facet[facet, point]
+    places[links.rank[own] < 0] = places.size
+    if turned and space.seams:
+        counts, seam = np.array(space.comm.allgather(places.size)), space.seams.facets[own]
+        places[seam] += counts[ranks[seam], None] + 1
     return Fetch(space.backend, ranks[..., None], places)
+
+
+def _turned_fluxes(space: Space) -> SparseMatrix:
+    """Copies the fluxes on the seams to the second half of their array, turned."""
+    assert space.seams
+    angles = space.seams.facet_angles[:, : space.grid.facets].repeat(space.grid.facet_size)
+    points = np.flatnonzero(angles)
+    places = points[:, None] + (2 * len(angles) + 1) * np.arange(3)
+    indices = places + len(angles) + 1, 3 * np.arange(places.size + 1), places.repeat(3, axis=0)
+    rows, starts, columns = (space.backend.to_device(part.ravel(), np.int32) for part in indices)
+    values = rotations(space.seams.axis, angles[points]).ravel()
+    return SparseMatrix(rows, starts, columns, space.backend.to_device(values))

@@ -9,6 +9,7 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.sem.space import Space
+from neko_py.solvers.jacobi import InverseDiagonal
 from neko_py.solvers.multigrid.level import Level
 from neko_py.solvers.multigrid.plan import CyclePlan
 from neko_py.solvers.multigrid.schwarz import Boxes
@@ -20,7 +21,7 @@ from neko_py.solvers.multigrid.smoothers import (
 )
 from neko_py.solvers.multigrid.vertices import VertexProblem
 from neko_py.solvers.settings import Preconditioner
-from neko_py.solvers.system import System
+from neko_py.solvers.system import System, fixed_points
 
 
 class Hierarchy:
@@ -71,13 +72,23 @@ class Hierarchy:
 
 
 class Multigrid(Preconditioner):
+    """Each component has its own cycle. These end at a seam, whose nodes get Jacobi's value."""
+
     def __init__(self, system: System, plan: CyclePlan, dtype: Any) -> None:
+        space, fixed_facets = system.space, system.fixed_facets
+        self._diagonal: InverseDiagonal | None = None
+        if space.seams and system.components == 3:
+            fixed_facets, self._diagonal = (
+                fixed_facets | space.seams.facets,
+                InverseDiagonal(system),
+            )
+            on_seam = fixed_points(space.sharing, space.seams.facets, space.grid)
+            self._on_seam = space.backend.to_device(on_seam.reshape(space.shape), np.float32)
         # Single precision would leave the result 1e-7 out of the free directions.
-        self._system, self.dtype = system, np.float64 if system.free_directions else dtype
+        self.dtype = np.float64 if system.free_directions or self._diagonal else dtype
+        self._system = system
         self._shift: float | None = None
-        self._hierarchies = [
-            Hierarchy(system.space, fixed, plan, self.dtype) for fixed in system.fixed_facets
-        ]
+        self._hierarchies = [Hierarchy(space, fixed, plan, self.dtype) for fixed in fixed_facets]
 
     def update(self) -> None:
         """The cycle stands for the operator with its typical coefficients, and without stress."""
@@ -86,11 +97,24 @@ class Multigrid(Preconditioner):
             self._shift = shift
             for hierarchy in self._hierarchies:
                 hierarchy.update(shift)
+        if self._diagonal:
+            self._diagonal.update()
 
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
+        system = self._system
+        if self._diagonal:
+            with system.borrow(r) as part:
+                system.backend.combine(part, -1.0, r, 1.0, r, weight=self._on_seam)
+                self._cycles(z, part, scale)
+                system.backend.combine(part, 1.0, r, -1.0, part)
+                system.backend.combine(z, scale, part, 1.0, z, weight=self._diagonal.diagonal)
+        else:
+            self._cycles(z, r, scale)
+        if system.free_directions:
+            system.free_directions.apply(z)
+
+    def _cycles(self, z: Array, r: Array, scale: float) -> None:
         parts = zip(z, r, strict=True) if r.ndim == 5 else [(z, r)]
         with self._system.space.comm.stopwatch("HSMG_solve"):
             for hierarchy, (z_part, r_part) in zip(self._hierarchies, parts, strict=True):
                 hierarchy.cycle(z_part, r_part, scale / self._system.operator.h1)
-        if self._system.free_directions:
-            self._system.free_directions.apply(z)

@@ -22,19 +22,20 @@ class Level:
     ) -> None:
         self.space, self.backend, self.n, self.dtype = space, space.backend, n, dtype
         self.shift = 0.0
+        self.grid = grid = space.grid.at(n)
         backend, is_finest = space.backend, n == space.n
-        sharing = space.sharing if is_finest else Sharing.of_elements(space.mesh, n)
+        sharing = space.sharing if is_finest else Sharing.of_elements(space.mesh, grid)
         self.gather_scatter = space.assemble if is_finest else GatherScatter(backend, sharing)
         self.owner = space.owner if is_finest else backend.to_device(sharing.owner())
         self._stiffness = space.geometry.stiffness(backend, n, dtype)
-        fixed, shape = fixed_points(sharing, fixed_facets, n), (space.mesh.count, n, n, n)
+        fixed, shape = fixed_points(sharing, fixed_facets, grid), (space.mesh.count, *grid.shape)
         self._fixed = backend.to_device(np.flatnonzero(fixed), np.int32)
         #: Shares a node's value among its copies, and is zero where the value is fixed.
         self.weight = backend.to_device((~fixed / sharing.multiplicity()).reshape(shape), dtype)
         up = basis.interpolation_matrix(basis.gll(coarser)[0], basis.gll(n)[0])
         self._up, self._down = (backend.to_device(with_transposes(m), dtype) for m in (up, up.T))
         self._residual = backend.zeros(shape, dtype)
-        self.coarse_r = backend.zeros((space.mesh.count, coarser, coarser, coarser), dtype)
+        self.coarse_r = backend.zeros((space.mesh.count, *grid.at(coarser).shape), dtype)
         self.coarse_z = backend.zeros(self.coarse_r.shape, dtype)
 
     def assemble(self, residual: Array) -> None:

@@ -30,11 +30,13 @@ class Boxes:
 
     def __init__(self, space: Space, fixed_facets: np.ndarray) -> None:
         self._space = space
-        mesh, links, weights = space.mesh, space.mesh.links, basis.cube_weights(space.n)
+        mesh, links, weights = space.mesh, space.mesh.links, space.grid.weights
         integrals = np.empty((7, mesh.count))
         for elements, factors in space.geometry.evaluate(stiffness_factors):
             affine = factors.shape[-1] == 1
-            integrals[:, elements] = (factors * (8.0 if affine else weights)).sum(axis=(2, 3, 4))
+            integrals[:, elements] = (
+                factors * (2.0**space.grid.dimension if affine else weights)
+            ).sum(axis=(2, 3, 4))
         self.volume = integrals[6]
         #: (E, 3): volume / length^2 of a box, which for a skewed element keeps A's diagonal.
         self.conductance = integrals[:3].T / 4
@@ -55,7 +57,7 @@ class Boxes:
 
     def factors(self, n: int, dtype: Any, overlap: bool = True) -> tuple[SchwarzFactors, Fetch]:
         """The operands of the Schwarz kernel at n points a side, and the exchange that it needs."""
-        backend, k = self._space.backend, n + 2
+        backend, grid, k = self._space.backend, self._space.grid.at(n), n + 2
         matrices, eigenvalues = np.zeros((len(self.ends), 4, k * k)), np.ones((len(self.ends), k))
         for kind, (left, right) in enumerate(self.ends):
             eigenvalues[kind], forth, back = _diagonalise(n, left, right)
@@ -66,9 +68,9 @@ class Boxes:
         spectra = eigenvalues[self.kinds] * self.conductance[..., None]
         # An element that is the whole domain has a null space; its constant gets a finite weight.
         alone = (spectra[..., 0] == 0).all(axis=1)
-        spectra[alone, 0, 0] = spectra[alone, :, 1].min(axis=1)
+        spectra[alone, 0, 0] = spectra[alone, : grid.dimension, 1].min(axis=1)
         spectra = np.column_stack([spectra.reshape(-1, 3 * k), self.volume])
-        ranks, indices = facing_points(self._space.mesh, n, depth=1)
+        ranks, indices = facing_points(self._space.mesh, grid, inset=1)
         if not overlap:  # the kernel still reads a ghost, which the matrices then ignore
             ranks[...], indices[...] = backend.comm.rank, 0
         fetch = Fetch(backend, ranks[..., None], indices)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from neko_py.backends.operands import Array
-from neko_py.sem import basis
 from neko_py.solvers.jacobi import stiffness_diagonal
 from neko_py.solvers.multigrid.chebyshev import smoothing_steps
 from neko_py.solvers.multigrid.level import Level
@@ -35,7 +34,7 @@ class Smoother(ABC):
     def measure(self) -> None:
         """Bound the spectrum of M A. It falls towards 1 as the shift grows."""
         level = self.level
-        start = self.backend.to_device(noise(level.space.mesh, level.n), level.dtype)
+        start = self.backend.to_device(noise(level.space.mesh, level.grid), level.dtype)
         level.average(start)
 
         def apply(out: Array, x: Array) -> None:
@@ -113,7 +112,7 @@ class JacobiSmoother(Smoother):
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         geometry, n = level.space.geometry, level.n
-        mass = geometry.field(lambda _, jacobian: np.abs(jacobian), n) * basis.cube_weights(n)
+        mass = geometry.mass(n)
         parts = (
             self.backend.to_device(part, level.dtype)
             for part in (stiffness_diagonal(geometry, n), mass)

@@ -22,15 +22,16 @@ from neko_py.solvers.system import fixed_points
 
 
 def _element_matrices(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The (E, 64) entries of the stiffness and mass matrices, by the fine grid's quadrature."""
-    n = geometry.n
-    hats = basis.resample(np.eye(8).reshape(8, 2, 2, 2), n)
-    slopes = [basis.apply_along(basis.derivative_matrix(n), hats, a) for a in range(3)]
+    """Each element's entries of the stiffness and mass matrices, by the fine grid's quadrature."""
+    grid, n, vertices = geometry.grid, geometry.n, geometry.grid.at(2)
+    hats = basis.resample(np.eye(vertices.size).reshape(-1, *vertices.shape), n)
+    slopes = [basis.apply_along(basis.derivative_matrix(n), hats, a) for a in range(grid.dimension)]
+    slopes.append(0 * hats)  # along t in 2-D
     pairs = [(slopes[a], slopes[b]) for a, b in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
     terms = np.stack([left[:, None] * right for left, right in (*pairs, (hats, hats))])
     terms[3:6] += terms[3:6].swapaxes(1, 2).copy()
-    terms = (terms * basis.cube_weights(n)).reshape(7, 64, n**3).swapaxes(1, 2)
-    stiffness, mass = np.empty((2, geometry.count, 64))
+    terms = (terms * grid.weights).reshape(7, -1, grid.size).swapaxes(1, 2)
+    stiffness, mass = np.empty((2, geometry.count, vertices.size**2))
     for elements, factors in geometry.evaluate(stiffness_factors):
         rule = terms if factors.shape[-1] == n else terms.sum(axis=1, keepdims=True)
         parts = factors.reshape(7, len(elements), rule.shape[1]) @ rule
@@ -50,11 +51,12 @@ class VertexProblem:
             settings,
             dtype,
         )
-        sharing = Sharing.of_elements(space.mesh, 2)
-        free = np.flatnonzero(~fixed_points(sharing, fixed_facets, 2))
+        grid = space.grid.at(2)
+        sharing = Sharing.of_elements(space.mesh, grid)
+        free = np.flatnonzero(~fixed_points(sharing, fixed_facets, grid))
         self._is_free = not space.comm.any(len(free) < sharing.size)
         self._ids, unknowns = np.unique(
-            number_nodes(space.mesh, 2).ravel()[free], return_inverse=True
+            number_nodes(space.mesh, grid).ravel()[free], return_inverse=True
         )
         spread = sparse.csr_array(
             (np.ones(len(free)), (free, unknowns)), (sharing.size, len(self._ids))
@@ -67,9 +69,9 @@ class VertexProblem:
         self._x, self._b = self._backend.zeros((2, len(self._ids)))
 
         def assembled(entries: np.ndarray) -> sparse.csr_array:
-            count = len(entries)
-            blocks = entries.reshape(-1, 8, 8), np.arange(count), np.arange(count + 1)
-            return spread.T @ sparse.bsr_array(blocks, (8 * count, 8 * count)).tocsr() @ spread
+            count, size = len(entries), grid.size
+            blocks = entries.reshape(-1, size, size), np.arange(count), np.arange(count + 1)
+            return spread.T @ sparse.bsr_array(blocks, (size * count,) * 2).tocsr() @ spread
 
         stiffness, mass = _element_matrices(space.geometry)
         self._scale = space.comm.sum(stiffness[:, 0].sum()) / space.mesh.global_count
