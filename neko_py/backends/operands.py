@@ -24,7 +24,7 @@ def stiffness_matrices(derivative: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 class ElementFactors(NamedTuple):
-    """Geometric factors on a grid of n points a side, with the one-dimensional matrices that go with them.
+    """Geometric factors on a grid of n points a side, with its one-dimensional matrices.
 
     With `start, stride, step = layout[e]`, factor q at point p of element e is
     `values[start + q * stride + p * step]`. An affine element has step 0, so it takes

@@ -136,8 +136,8 @@ def _point_angles(
         seen = route.reply(flat[asked]).reshape(facing.shape) + facet_angles[:, : grid.facets, None]
         if settled:
             break
-        for facet, own in enumerate(points):
-            angles[:, own] = np.where(np.isnan(angles[:, own]), seen[:, facet], angles[:, own])
+        for side, own in enumerate(points):
+            angles[:, own] = np.where(np.isnan(angles[:, own]), seen[:, side], angles[:, own])
     element, facet, point = np.nonzero(np.abs(np.sin((seen - angles[:, points]) / 2)) > 1e-9)
     on_axis = np.zeros(flat.size, np.uint8)
     on_axis[element * grid.size + points[facet, point]] = 1
