@@ -16,6 +16,7 @@ from neko_py.case.tree import split_path
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.mesh_files import read_mesh
+from neko_py.mesh.periodic import join_periodic
 from neko_py.mesh.point_zones import flag_points, zones_by_name
 from neko_py.parallel import Communicator
 from neko_py.physics.clock import Clock
@@ -93,6 +94,7 @@ class Preparation:
         if settings.point_zones:
             self._flag_zones(mesh)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
+        join_periodic(mesh, settings.periodic)
         for component in settings.simulation_components:
             component.check(mesh)
         return mesh

@@ -18,6 +18,7 @@ from neko_py.components.keys import (
 )
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
 from neko_py.mesh.generators import MeshGenerator, mesh_generators
+from neko_py.mesh.periodic import PeriodicPair
 from neko_py.physics.case_physics import MOST_SCALARS, PhysicsSettings
 from neko_py.physics.clock import TimeSettings
 from neko_py.physics.settings import FluidSettings
@@ -59,6 +60,8 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
     """The mesh, a `.nmsh` file."""
     mesh: Annotated[MeshGenerator, mesh_generators] | None = None
     """A built-in mesh, in place of `mesh_file`."""
+    periodic: tuple[PeriodicPair, ...] = ()
+    """Pairs of zones to join, beside those that the mesh has joined already."""
     load_balancing: bool = Field(
         True, validation_alias=AliasChoices("load_balancing", "load_balance")
     )
