@@ -2,13 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
+from neko_py.io.gmsh import read_gmsh
+from neko_py.io.gmsh_sections import is_gmsh
 from neko_py.io.nmsh import read_nmsh
+from neko_py.io.nmsh_layout import ELEMENT
+from neko_py.io.re2 import read_re2
+from neko_py.io.reading import InputFile
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator
 
+#: How other files start that are taken for meshes, and what to say of them.
+NEAR_MISSES = {
+    (b"\x1f\x8b", b"PK\3\4", b"\xfd7zXZ", b"BZh"): "the file is compressed. Unpack it first",
+    (b"version https://git-lfs",): "this is a Git LFS pointer. Fetch the mesh with `git lfs pull`",
+    (b"$NOD",): "this is Gmsh's format 1. Save the mesh in format 4.1 or 2.2",
+}
+
 
 def read_mesh(path: str | Path, comm: Communicator, balance: bool = True) -> Mesh:
-    """Partition it by position, or without `balance` in blocks of the file. Collective."""
-    return read_nmsh(path, comm, balance)
+    """Partition it by position, or without `balance` in blocks of the file. Collective.
+
+    The content decides the format, whatever the file is called.
+    """
+    with comm.agree():
+        reader = _reader_for(InputFile(path, "Mesh file"))
+    return reader(path, comm, balance)
+
+
+def _reader_for(file: InputFile) -> Callable[[str | Path, Communicator, bool], Mesh]:
+    start = file.start(4096)
+    # A .nmsh file has no signature but its dimension.
+    if int.from_bytes(start[4:8], "little") in ELEMENT:
+        return read_nmsh
+    if start.startswith(b"#v0"):
+        return read_re2
+    if is_gmsh(start):
+        return read_gmsh
+    for signatures, cause in NEAR_MISSES.items():
+        if start.startswith(signatures):
+            raise file.error(cause)
+    if file.path.suffix == ".nmsh":
+        return read_nmsh
+    raise file.error(
+        "this is not a mesh in a known format. Give a .nmsh of Neko, a .msh of Gmsh or a .re2 of "
+        "Nek5000"
+    )

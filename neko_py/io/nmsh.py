@@ -8,6 +8,7 @@ import numpy as np
 
 from neko_py.io.nmsh_layout import CURVE, ELEMENT, LABELLED_ZONE, PERIODIC_ZONE, VERTEX_ORDER, ZONE
 from neko_py.io.reading import InputFile
+from neko_py.mesh.conformity import checked_mesh
 from neko_py.mesh.elements import ARC, CURVED_EDGE, LARGEST_COORDINATE, MIDSIDE, Elements
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator, Route
@@ -20,7 +21,7 @@ def read_nmsh(path: str | Path, comm: Communicator, balance: bool = True) -> Mes
     """
     with comm.agree():
         file = InputFile(path, "Mesh file")
-    return Mesh(comm, _Reader(file, comm).elements(), file.name, balance)
+    return checked_mesh(comm, _Reader(file, comm).elements(), file.name, balance)
 
 
 class _Reader:
@@ -54,13 +55,12 @@ class _Reader:
             cause = "element {} has two curve records for one edge"
             self._refuse(np.diff(named) == 0, cause, named // 12 + 1)
         elements = Elements(self.element_ids, vertex_ids, corners, zones, partners, edges)
+        elements.file_numbers = self.records["id"].astype(np.int64)
         if self.dimension == 2:
             elements.make_prisms(self.comm.max(int(vertex_ids.max(initial=0))) + 1)
         return elements
 
     def _header(self) -> tuple[int, int]:
-        if self.file.start(4) == b"#v00":
-            raise self.file.error("this is a Nek5000 .re2 mesh; convert it with Neko's rea2nbin")
         self.file.require(8, "the header")
         total, dimension = self.file.read(0, "<i4", 2).tolist()
         if dimension not in ELEMENT:

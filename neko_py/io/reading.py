@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -48,6 +49,11 @@ class InputFile:
     def start(self, length: int) -> bytes:
         """The first bytes, as far as the file has them."""
         return self.read(0, np.uint8, min(length, self.size)).tobytes()
+
+    def mapped(self) -> mmap.mmap:
+        """The whole file, of which the system loads only what is looked at."""
+        with self._reporting(), self.path.open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

@@ -13,18 +13,24 @@ DIGIT_BITS = 8
 
 def bisect(comm: Communicator, elements: Elements, parts: int) -> np.ndarray:
     """The part of each element. Parts are compact, and their sizes differ by at most one."""
-    group = np.zeros(elements.count, np.int64)
     if parts == 1:
-        return group
-    total = comm.sum(elements.count)
+        return np.zeros(elements.count, np.int64)
     lower, upper = elements.corners.min(axis=1), elements.corners.max(axis=1)
+    return bisect_boxes(comm, lower, upper, elements.element_ids, parts)
+
+
+def bisect_boxes(
+    comm: Communicator, lower: np.ndarray, upper: np.ndarray, numbers: np.ndarray, parts: int
+) -> np.ndarray:
+    """The part of each box. The ranks' `numbers` together run from 0 without gaps."""
+    group, total = np.zeros(len(numbers), np.int64), comm.sum(len(numbers))
     # Group g is still to be divided among the parts from bounds[g] up to bounds[g + 1].
     bounds = np.array([0, parts])
     while (np.diff(bounds) > 1).any():
         first, middle = bounds[:-1], (bounds[:-1] + bounds[1:]) // 2
         position = _position_along_best_axis(comm, lower, upper, group, len(first))
         # The element number breaks ties, so that any count can be split off.
-        keys = (position << total.bit_length()) | elements.element_ids
+        keys = (position << total.bit_length()) | numbers
         wanted = total * middle // parts - total * first // parts
         is_low = _smallest(comm, keys, POSITION_BITS + total.bit_length(), group, wanted)
         group = 2 * group + ~is_low

@@ -54,7 +54,6 @@ def write_bad_files(folder):
         (b"\xff\xff\xff\x7f" + good[4:], "2147483647 elements"),
         (bytes(4) + good[4:], "0 elements"),
         (good[:zone_count] + b"\xff" * 4 + good[zone_count + 4 :], "zone count is -1"),
-        (b"#v002      336  3      336 this is the hdr", "rea2nbin"),
         (b"$MeshFormat\n2.2 0 8\n", "not a .nmsh mesh"),
     ]
     files = {folder / "missing.nmsh": "does not exist", folder: "folder"}
