@@ -151,7 +151,7 @@ class _Reader:
             if loser:
                 self._warn(
                     f"the physical groups {titles.get(loser, loser)} and "
-                    f"{titles.get(winner, winner)} overlap. What they share counts only for {winner}"
+                    f"{titles.get(winner, winner)} overlap. What they share is in {winner} only"
                 )
         return cells[kept]
 

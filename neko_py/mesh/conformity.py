@@ -70,7 +70,7 @@ def _check_folds(mesh: Mesh) -> None:
     links = mesh.links
     origin, along = links.corners[..., 0], links.corners[..., 1]
     mirrored = ((origin == 1) | (origin == 2)) ^ (origin ^ along == 2)
-    folded = (FACET_HANDEDNESS == FACET_HANDEDNESS[links.facet]) ^ mirrored
+    folded = (FACET_HANDEDNESS[links.facet] == FACET_HANDEDNESS) ^ mirrored
     folded &= (links.rank >= 0) & ~links.periodic
     if folded.any():
         facet = mesh.describe(*divmod(int(folded.argmax()), 6))
