@@ -48,8 +48,8 @@ class Re2Tables:
         self._file.require(HEADER_SIZE + 4, "the header")
         header = self._file.start(HEADER_SIZE)
         if not re.match(rb"#v00[1-4]", header):
-            version = header[:5].decode("ascii", "replace")
-            raise self._file.error(f"{version!r} is not one of the .re2 versions #v001 to #v004")
+            tag = header[:5].decode("ascii", "replace")
+            raise self._file.error(f"{tag!r} is not one of the .re2 versions #v001 to #v004")
         version = int(header[4:5])
         width = 16 if version == 4 else 9
         columns = [
