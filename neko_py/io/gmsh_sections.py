@@ -71,7 +71,14 @@ class GmshFile:
     def numbers(self, name: str) -> Numbers:
         return (BinaryNumbers if self.binary else TextNumbers)(self, name)
 
-    def damaged(self, name: str, cause: str) -> InputError:
+    def damaged(self, name: str, cause: str, offset: int | None = None) -> InputError:
+        """The error for a fault in a section; in a text file, on the line that holds `offset`."""
+        if offset is not None and not self.binary:
+            starts = range(0, offset, PARSE_BYTES)
+            breaks = sum(
+                self.content[k : min(k + PARSE_BYTES, offset)].count(b"\n") for k in starts
+            )
+            cause += f" (line {breaks + 1})"
         return self.file.error(f"its ${name} section {cause}. {DAMAGED}")
 
     def _find_sections(self) -> dict[str, tuple[int, int]]:
@@ -132,7 +139,11 @@ class Numbers(ABC):
         return int(self.take(kind, 1)[0])
 
     def damaged(self, cause: str) -> InputError:
-        return self.source.damaged(self.name, cause)
+        return self.source.damaged(self.name, cause, self.last_read())
+
+    def last_read(self) -> int | None:
+        """The offset of the last number that was passed, if that helps to find it."""
+        return None
 
     def require(self, count: int, room: int) -> None:
         if not 0 <= count <= room:
@@ -192,6 +203,9 @@ class TextNumbers(Numbers):
         if self._next < self._total:
             raise self.damaged("holds more than it announces")
 
+    def last_read(self) -> int:
+        return self._offset(max(self._next - 1, 0))
+
     def _offset(self, word: int) -> int:
         if word >= self._total:
             return self.end
@@ -220,21 +234,23 @@ def parse(
     values = numbers(text) if count else np.zeros(0, dtype)
     if len(values) == count:
         return values
-    words = text.split()
-    while len(words) > 1:
-        half = words[: len(words) // 2]
-        words = words[len(half) :] if len(numbers(b" ".join(half))) == len(half) else half
-    word = b"".join(words)[:30].decode("ascii", "replace")
+    # Bisect for the first word at fault.
+    cuts = np.append(np.flatnonzero(_word_starts(text)), len(text))
+    while len(cuts) > 2:
+        half = len(cuts) // 2
+        sound = len(numbers(text[cuts[0] : cuts[half]])) == half
+        cuts = cuts[half:] if sound else cuts[: half + 1]
+    word = text[cuts[0] : cuts[-1]].strip()[:30].decode("ascii", "replace")
     wanted = "a whole number" if dtype.kind == "i" else "a number"
-    raise source.damaged(name, f"has {word!r} in place of {wanted}")
+    raise source.damaged(name, f"has {word!r} in place of {wanted}", start + int(cuts[0]))
 
 
 def integer_lines(
     source: GmshFile, name: str, start: int, share: range
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The lines of a section that start within `share` of the bytes from `start` on, in pieces.
 
-    Each piece is its numbers, and the index of the first number of each line that has any.
+    Each piece is its numbers and, for each line that has any, the first one's index and offset.
     """
     end = source.span(name)[1]
 
@@ -249,4 +265,5 @@ def integer_lines(
         breaks = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
         firsts = np.unique(np.searchsorted(words, np.append(0, breaks)))
         values = parse(source, name, begin, cut, np.dtype(np.int64), len(words))
-        yield values, firsts[firsts < len(words)]
+        firsts = firsts[firsts < len(words)]
+        yield values, firsts, begin + words[firsts]

@@ -14,7 +14,7 @@ from neko_py.io.gmsh_cells import CELL_TYPES, PLACE, CellType, Contents, Periodi
 from neko_py.io.gmsh_sections import BinaryNumbers, GmshFile, TextNumbers, integer_lines
 from neko_py.parallel import Communicator
 
-_NAME = re.compile(rb'^\s*([0-3])\s+-?(\d{1,10})\s+"?(.*?)"?[ \t\r]*$', re.MULTILINE)
+_NAME = re.compile(rb'^[ \t]*([0-3])[ \t]+-?(\d{1,10})[ \t]+"?(.*?)"?[ \t\r]*$', re.MULTILINE)
 _COUNT = re.compile(rb"\s*(\d{1,30})[ \t\r]*\n")
 
 
@@ -22,11 +22,12 @@ def read_contents(source: GmshFile, comm: Communicator) -> Contents:
     """Collective."""
     contents = Contents()
     with comm.agree():
-        if source.has("PartitionedEntities") or source.has("ParametricNodes"):
+        if source.has("PartitionedEntities"):
             raise source.file.error(
-                "it is partitioned, or has format 2's parametric nodes. Save it without; "
-                "neko_py partitions a mesh itself"
+                "it is partitioned. Save it unpartitioned, since neko_py divides a mesh itself"
             )
+        if source.has("ParametricNodes"):
+            raise source.file.error("it has parametric nodes. Save it with Mesh.SaveParametric = 0")
         if source.version == 4:
             _nodes_4(source, comm, contents)
             _cells_4(source, comm, contents)
@@ -179,17 +180,18 @@ def _text_cells_2(source: GmshFile, comm: Communicator, contents: Contents) -> N
     with comm.agree():
         total, start = _count_2(source, "Elements")
         share = comm.share(source.span("Elements")[1] - start)
-        for values, firsts in integer_lines(source, "Elements", start, share):
+        for values, firsts, offsets in integer_lines(source, "Elements", start, share):
             lengths = np.diff(firsts, append=len(values))
             if (lengths < 4).any():
-                raise source.damaged("Elements", "has a line that is too short for an element")
+                cause = "has too few numbers for an element"
+                raise source.damaged("Elements", cause, int(offsets[lengths < 4][0]))
             types, tags = values[firsts + 1], values[firsts + 2]
             for type_number in np.unique(types).tolist():
                 kind, of_type = _cell_type(source, type_number), types == type_number
                 wrong = of_type & ((tags < 0) | (tags != lengths - 3 - kind.nodes))
                 if wrong.any():
                     cause = f"gives element {values[firsts[wrong][0]]} too few or too many nodes"
-                    raise source.damaged("Elements", cause)
+                    raise source.damaged("Elements", cause, int(offsets[wrong][0]))
                 for count in np.unique(tags[of_type]).tolist():
                     rows = np.flatnonzero(of_type & (tags == count))
                     cells = values[firsts[rows, None] + np.r_[0, 3 : 3 + count + kind.nodes]]

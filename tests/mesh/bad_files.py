@@ -25,7 +25,7 @@ EDITS = [
     (("records", "vertices", "id", (2, [0, 3, 4, 7])), [2, 6, 10, 14], "more than two"),
     (("records", "vertices", "position", (2, 1, 0)), np.nan, "element 3 has a coordinate"),
     (("records", "vertices", "position", (2, 0, 1)), 0.01, "lies elsewhere"),
-    (("records", "vertices", "position", (2, 1, 1)), 0.01, "not a translated copy"),
+    (("records", "vertices", "position", (2, 1, 1)), 0.01, "not a translated or turned copy"),
     (("zones", "type", -1), 9, "unknown type 9"),
     (("zones", "facet", -1), 7, "names facet 7"),
     (("zones", "element", -1), 4, "names element 4"),
