@@ -20,6 +20,12 @@ SCALAR_FIELDS = 13
 REMEDY = "Use more nodes, fewer elements, a lower order or smaller projection spaces."
 
 
+def bytes_needed(points: int, projection_fields: int = 0) -> tuple[int, int]:
+    """The least that a run on the CPU takes, and what it usually does."""
+    extra = 4 * projection_fields
+    return points * (LEAST_BYTES + extra), points * (USUAL_BYTES + extra)
+
+
 def check_fit(points: int, projection_fields: int, comm: Communicator) -> None:
     """Refuse a run on the CPU that cannot fit, and warn of one that may not. Collective.
 
@@ -29,7 +35,7 @@ def check_fit(points: int, projection_fields: int, comm: Communicator) -> None:
     for count, limits in comm.allgather((points, [(host, *limit) for limit in _limits()])):
         load.update(dict.fromkeys(limits, count))
     (host, owner, limit), points = max(load.items(), key=lambda item: item[1] / item[0][2])
-    least, usual = (points * (size + 4 * projection_fields) for size in (LEAST_BYTES, USUAL_BYTES))
+    least, usual = bytes_needed(points, projection_fields)
     problem = (
         f"the {points:,} points on {host} need about {usual / 1e9:,.1f} GB of memory, "
         f"but {owner} has {limit / 1e9:,.1f} GB. {REMEDY}"

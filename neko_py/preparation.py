@@ -17,18 +17,19 @@ from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.mesh_files import read_mesh
 from neko_py.mesh.periodic import join_periodic
-from neko_py.mesh.point_zones import flag_points, zones_by_name
+from neko_py.mesh.point_zones import flag_points, flag_regions, zones_by_name
 from neko_py.parallel import Communicator
 from neko_py.physics.clock import Clock
 from neko_py.physics.fields import missing_field
 from neko_py.physics.hooks import SIGNATURES, UserHooks
-from neko_py.sem.basis import gll
+from neko_py.sem.grid import Grid
 from neko_py.settings import CaseSettings, UserFileKey
 
 if TYPE_CHECKING:
     import numpy as np
 
     from neko_py.mesh.mesh import Mesh
+    from neko_py.mesh.source import SizeCheck
     from neko_py.restart import Restart
 
 log = logging.getLogger(__name__)
@@ -83,14 +84,10 @@ class Preparation:
         self.clock = Clock(self.settings.time)
         self.hooks.clock, self.hooks.simulation = self.clock, self
 
-    def mesh(self) -> Mesh:
-        """Read or generate the mesh, let `mesh_setup` move it, and check it for the components."""
+    def mesh(self, check_size: SizeCheck | None = None) -> Mesh:
+        """Make the mesh, let `mesh_setup` move it, and check it for the components."""
         settings = self.settings
-        if settings.mesh_file:
-            mesh = read_mesh(settings.mesh_file, self.comm, balance=settings.load_balancing)
-        else:
-            assert settings.mesh is not None
-            mesh = settings.mesh.build(self.comm, balance=settings.load_balancing)
+        mesh = settings.build_mesh(self.comm, check_size)
         if settings.point_zones:
             self._flag_zones(mesh)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
@@ -100,8 +97,12 @@ class Preparation:
         return mesh
 
     def _flag_zones(self, mesh: Mesh) -> None:
-        coordinates = mesh.coordinates(gll(self.settings.numerics.polynomial_order + 1)[0])
-        self.zones = flag_points(zones_by_name(self.settings.point_zones), coordinates)
+        from neko_py.sem.geometry import mesh_points
+
+        zones = zones_by_name(self.settings.point_zones)
+        regions = flag_regions(zones, mesh)
+        grid = Grid(self.settings.numerics.polynomial_order + 1, mesh.dimension)
+        self.zones = flag_points(zones, mesh_points(mesh, grid), regions)
         for zone in self.settings.point_zones:
             if not self.comm.any(self.zones[zone.name].any()) and self.comm.rank == 0:
                 log.warning(f'The point zone "{zone.name}" holds no point of the mesh.')
@@ -124,9 +125,18 @@ class Preparation:
             log.info("There is no checkpoint to resume from, so the run starts afresh.")
             return None
         if settings.restart_mesh_file:
-            mesh = read_mesh(settings.restart_mesh_file, self.comm)
-            self.hooks.call("mesh_setup", mesh, self.hooks.time())
+            mesh = self._earlier_mesh(settings.restart_mesh_file)
         return Restart(path, mesh, settings)
+
+    def _earlier_mesh(self, path: Path) -> Mesh:
+        """It takes no transforms, since these are often what the new mesh differs by."""
+        mesh = read_mesh(path, self.comm)
+        self.hooks.call("mesh_setup", mesh, self.hooks.time())
+        zones = mesh.zone_labels()
+        # A converted mesh has its pairs joined already.
+        pairs = [p for p in self.settings.periodic if zones.has(p.zone) and zones.has(p.partner)]
+        join_periodic(mesh, pairs, "restart_mesh_file: periodic")
+        return mesh
 
     def output_folder(self) -> OutputFolder:
         """The folder for the output, checked but not yet made."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AliasChoices, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
 from neko_py.case.settings import InputPath, NonNegativeReal, SettingError, Settings
 from neko_py.components import ComponentSettings, simulation_components
@@ -17,8 +17,10 @@ from neko_py.components.keys import (
     RuntimeStatisticsKeys,
 )
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
-from neko_py.mesh.generators import MeshGenerator, mesh_generators
+from neko_py.memory import SCALAR_FIELDS
 from neko_py.mesh.periodic import PeriodicPair
+from neko_py.mesh.source import MeshKeys
+from neko_py.mesh.transforms import MeshTransform
 from neko_py.physics.case_physics import MOST_SCALARS, PhysicsSettings
 from neko_py.physics.clock import TimeSettings
 from neko_py.physics.settings import FluidSettings
@@ -53,19 +55,9 @@ class UserFileKey(Settings):
     """A Python file with the user's hooks."""
 
 
-class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
+class CaseSettings(MeshKeys, PhysicsSettings, OutputKeys, UserFileKey):
     """The `case` object."""
 
-    mesh_file: InputPath | None = None
-    """The mesh, a `.nmsh` file."""
-    mesh: Annotated[MeshGenerator, mesh_generators] | None = None
-    """A built-in mesh, in place of `mesh_file`."""
-    periodic: tuple[PeriodicPair, ...] = ()
-    """Pairs of zones to join, beside those that the mesh has joined already."""
-    load_balancing: bool = Field(
-        True, validation_alias=AliasChoices("load_balancing", "load_balance")
-    )
-    """Share the elements among the ranks by position, and not in blocks of their numbers."""
     time: TimeSettings
     """The span of the run and the size of its steps."""
     fluid: FluidWithOutput
@@ -75,7 +67,7 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
     restart_file: OptionalPath = None
     """A checkpoint of neko_py or of Neko to continue from, of any polynomial order."""
     restart_mesh_file: OptionalPath = None
-    """The `.nmsh` file that it was written on, if that is another mesh."""
+    """The mesh file that it was written on, if that is another mesh. It is not transformed."""
     mesh2mesh_tolerance: NonNegativeReal = 1e-6
     """How far outside that mesh a point may lie. It then takes a value from the boundary."""
     no_defaults: bool = False
@@ -86,6 +78,14 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
         given = [*self.fields_made(), *self.property_fields(has_hook=True)]
         return line_up(self.simulation_components, self.fluid.output_filename, given)
 
+    def stored_fields(self) -> int:
+        """How many fields the projection spaces and the scalars add to those of any run."""
+        stored = self.fluid.pressure_solver.projection_space_size
+        stored += 3 * self.fluid.velocity_solver.projection_space_size
+        for _, _, scalar in self.enabled_scalars():
+            stored += SCALAR_FIELDS + scalar.solver.projection_space_size
+        return stored
+
     def input_files(self) -> list[Path]:
         named = [self.mesh_file, self.user_file, self.restart_file, self.restart_mesh_file]
         named += [file for part in self.simulation_components for file in part.input_files()]
@@ -93,10 +93,6 @@ class CaseSettings(PhysicsSettings, OutputKeys, UserFileKey):
 
     @model_validator(mode="after")
     def _check_case(self) -> Self:
-        if self.mesh_file is None and self.mesh is None:
-            raise SettingError("mesh_file", 'name a .nmsh file, or describe a mesh in "mesh".')
-        if self.mesh_file and self.mesh:
-            raise SettingError("mesh", "mesh_file is given too. Remove one of the two.")
         if self.checkpoint_format == "chkp" and len(self.enabled_scalars()) > 1:
             raise SettingError("checkpoint_format", "that format holds one scalar at most.")
         if self.fluid.output_filename == BOUNDARY_SERIES:
@@ -136,7 +132,7 @@ def _defaults_in_use(settings: Any, path: str = "") -> Iterator[str]:
     if isinstance(settings, list | tuple):
         for index, item in enumerate(settings):
             yield from _defaults_in_use(item, f"{path}[{index}]")
-    elif isinstance(settings, Settings):
+    elif isinstance(settings, Settings) and not isinstance(settings, MeshTransform | PeriodicPair):
         names = [name for name in type(settings).model_fields if name not in KEYS_BEYOND_NEKO]
         if isinstance(settings, TimeSettings) and not settings.variable_timestep:
             names = ["start_time", "variable_timestep"]  # the rest govern a variable step

@@ -27,6 +27,7 @@ from neko_py.physics.equations import Equations
 from neko_py.physics.fields import RunFields
 from neko_py.physics.fluid import StepReport
 from neko_py.preparation import CaseSource, FileName, Preparation
+from neko_py.sem.grid import Grid
 from neko_py.sem.space import Space
 
 log = logging.getLogger(__name__)
@@ -91,11 +92,8 @@ class Simulation:
         self.clock, self._hooks = preparation.clock, preparation.hooks
         folder = preparation.output_folder()
         backend = select_backend(backend_name, self.comm)
-        if settings.mesh:  # too large a mesh would be slow to make
-            self._check_memory(len(self.comm.share(settings.mesh.element_count)), backend.name)
-        mesh = preparation.mesh()
-        if settings.mesh_file:
-            self._check_memory(mesh.count, backend.name)
+        on_cpu = backend.name == "cpu" and not settings.fluid.freeze
+        mesh = preparation.mesh(self._check_memory if on_cpu else None)
         restart = preparation.restart(mesh, folder if resume else None)
         if restart:
             self.clock.restore(restart.values["clock"])
@@ -123,14 +121,11 @@ class Simulation:
         for component in self._outputs.components:
             component.refresh()
 
-    def _check_memory(self, elements: int, backend_name: str) -> None:
-        fluid, n = self.settings.fluid, self.settings.numerics.polynomial_order + 1
-        if backend_name == "cpu" and not fluid.freeze:
-            stored = fluid.pressure_solver.projection_space_size
-            stored += 3 * fluid.velocity_solver.projection_space_size
-            for _, _, scalar in self.settings.enabled_scalars():
-                stored += memory.SCALAR_FIELDS + scalar.solver.projection_space_size
-            memory.check_fit(elements * n**3, stored, self.comm)
+    def _check_memory(self, elements: int, dimension: int) -> None:
+        share = self.comm.share(elements)
+        grid = Grid(self.settings.numerics.polynomial_order + 1, dimension)
+        points = (share.stop - share.start) * grid.size  # `len` fails beyond 64 bits
+        memory.check_fit(points, self.settings.stored_fields(), self.comm)
 
     def _restore(self, checkpoint: Checkpoint, path: Path) -> None:
         self.equations.restore(checkpoint.fields, checkpoint.values)

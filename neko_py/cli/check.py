@@ -40,12 +40,14 @@ def check(
 
 def _check_files(preparation: Preparation) -> str:
     from neko_py.sem.geometry import check_elements
+    from neko_py.sem.seams import find_turns
 
     settings = preparation.settings
     order = settings.numerics.polynomial_order
     preparation.output_folder()
     mesh = preparation.mesh()
-    check_elements(mesh, order)
+    grid = check_elements(mesh, order).grid
+    find_turns(mesh)
     settings.fluid.check_zones(mesh)
     for key, _, scalar in settings.enabled_scalars():
         scalar.check_zones(mesh, key, preparation.hooks)
@@ -59,4 +61,4 @@ def _check_files(preparation: Preparation) -> str:
         for component in settings.simulation_components:
             component.check_files()
     elements = mesh.global_count
-    return f"{elements:,} elements of order {order}, {elements * (order + 1) ** 3:,} points"
+    return f"{elements:,} elements of order {order}, {elements * grid.size:,} points"

@@ -51,6 +51,9 @@ class Labels:
             return f"Its {self.kind}s are {self.listed(labels)}."
         return f"It has no labelled {self.kind}s."
 
+    def has(self, given: int | str) -> bool:
+        return bool(self.present.intersection(known_labels([given], self.names)))
+
     def find(self, given: int | str, key: str) -> int:
         """The number of one that exists, or an InputError on all ranks which blames the key."""
         label = self.names.get(given, 0) if isinstance(given, str) else given

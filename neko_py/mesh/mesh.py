@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from neko_py.mesh.shapes import check_arcs, chunks, element_coordinates
 from neko_py.parallel import Communicator
 
 PointMapping = Callable[[np.ndarray, np.ndarray, np.ndarray], Sequence[Any]]
+#: Takes reference points and rows to positions, as `Mesh.coordinates` does.
+Shape = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 class Mesh(Elements):
@@ -39,6 +41,8 @@ class Mesh(Elements):
         self.name = name
         self.global_count: int = comm.sum(self.count)
         self.mappings: list[PointMapping] = []
+        #: What gives the elements their shape in place of `curves`, after transforms.
+        self.shape: Shape | None = None
         with comm.agree():
             check_arcs(self, name)
         self.links = link_faces(comm, self, name)
@@ -76,17 +80,37 @@ class Mesh(Elements):
         """
         self.mappings.append(mapping)
 
-    def coordinates(self, points: np.ndarray) -> np.ndarray:
+    def take_shape(self, shape: Shape, corners: np.ndarray) -> None:
+        """Replace the curves and mappings with a shape, which has these corners."""
+        self.shape, self.corners, self._shape_corners = shape, corners, corners.copy()
+        self.curves, self.mappings = self.curves[:0], []
+
+    def coordinates(self, points: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Positions [component, element, t, s, r] of the grid of reference points in [-1, 1].
 
-        Does not communicate. Raises an InputError on this rank alone if `corners` was moved
-        so that an arc no longer spans its edge.
+        They are those of all local elements, or of the ascending `rows`. Does not communicate.
+        Raises an InputError on this rank alone if `corners` was moved so that an arc no longer
+        spans its edge.
         """
-        check_arcs(self, self.name)
-        coordinates = element_coordinates(self, np.asarray(points, np.float64))
-        for mapping in self.mappings:
-            for chunk in chunks(self.count, len(points)):
-                # A copy, because the mapping may return its arguments in another order.
-                x, y, z = mapping(*coordinates[:, chunk].copy())
-                coordinates[0, chunk], coordinates[1, chunk], coordinates[2, chunk] = x, y, z
+        points = np.asarray(points, np.float64)
+        part = self if rows is None else self.subset(rows)
+        if self.shape is None:
+            check_arcs(part, self.name)
+            coordinates = element_coordinates(part, points)
+        else:
+            coordinates = self.shape(points, rows)
+            moves = part.corners - self._shape_corners[slice(None) if rows is None else rows]
+            if moves.any():
+                moved = replace(Elements.blank(part.element_ids), corners=moves)
+                coordinates += element_coordinates(moved, points)
+        map_points(coordinates, self.mappings)
         return coordinates
+
+
+def map_points(coordinates: np.ndarray, mappings: Sequence[PointMapping]) -> None:
+    """Apply the mappings in place, to coordinates[component, element, t, s, r]."""
+    for mapping in mappings:
+        for chunk in chunks(coordinates.shape[1], coordinates.shape[-1]):
+            # A copy, because the mapping may return its arguments in another order.
+            x, y, z = mapping(*coordinates[:, chunk].copy())
+            coordinates[0, chunk], coordinates[1, chunk], coordinates[2, chunk] = x, y, z

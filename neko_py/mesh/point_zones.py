@@ -1,4 +1,4 @@
-"""Named sets of points, chosen by their position."""
+"""Named sets of points, chosen by their position or by the volume region of their element."""
 
 from __future__ import annotations
 
@@ -11,12 +11,15 @@ from pydantic import Field, model_validator
 
 from neko_py.case.settings import PositiveReal, Real, SettingError, Settings, Vector3
 from neko_py.case.wording import suggestion
+from neko_py.mesh.labels import NumberOrName
+from neko_py.mesh.mesh import Mesh
 
 #: The keys that each geometry needs. A zone without one refers to another by its name.
 _KEYS = {
     "box": ("x_bounds", "y_bounds", "z_bounds"),
     "sphere": ("center", "radius"),
     "cylinder": ("start", "end", "radius"),
+    "region": ("region",),
     "combine": ("operator", "subsets"),
     None: (),
 }
@@ -24,6 +27,7 @@ _OPERATORS = {"OR": np.logical_or, "AND": np.logical_and, "XOR": np.logical_xor}
 #: A point on the surface is inside, even if round-off of this relative size says otherwise.
 _ROUND_OFF = 1e-13
 MOST_NESTING = 50
+_NO_GEOMETRY = "it must be box, sphere, cylinder, region or combine."
 
 
 class PointZone(Settings):
@@ -31,7 +35,7 @@ class PointZone(Settings):
 
     name: str = Field(min_length=1)
     """What other keys call it."""
-    geometry: Literal["box", "sphere", "cylinder", "combine"] | None = None
+    geometry: Literal["box", "sphere", "cylinder", "region", "combine"] | None = None
     """Its shape. A subset without one stands for the zone of that name."""
     invert: bool = False
     """Take all other points."""
@@ -51,6 +55,8 @@ class PointZone(Settings):
     """One end of a cylinder's axis."""
     end: Vector3 | None = None
     """The other end."""
+    region: NumberOrName | None = None
+    """The name or the number of a volume region of the mesh, whose elements are the zone."""
     operator: Literal["OR", "AND", "XOR"] | None = None
     """How `combine` joins its subsets."""
     subsets: list[PointZone] | None = Field(None, min_length=1)
@@ -64,7 +70,7 @@ class PointZone(Settings):
         for key in sorted(self._shape_keys):
             value = getattr(self, key)
             if value is not None and self.geometry is None:
-                raise SettingError("geometry", "it must be box, sphere, cylinder or combine.")
+                raise SettingError("geometry", _NO_GEOMETRY)
             if (value is None) == (key in needed):
                 problem = "needs it" if value is None else "has no use for it"
                 raise SettingError(key, f'the geometry "{self.geometry}" {problem}.')
@@ -96,7 +102,7 @@ def zones_by_name(zones: Sequence[PointZone]) -> dict[str, PointZone]:
     unread = [(f"point_zones[{k}]", zone) for k, zone in enumerate(zones)]
     for position, (key, zone) in enumerate(unread):
         if zone.geometry is None and position < len(zones):
-            raise SettingError(f"{key}.geometry", "it must be box, sphere, cylinder or combine.")
+            raise SettingError(f"{key}.geometry", _NO_GEOMETRY)
         if zone.geometry and defined.setdefault(zone.name, (key, zone))[0] != key:
             raise SettingError(f"{key}.name", f"{defined[zone.name][0]} has this name too.")
         unread += [(f"{key}.subsets[{k}]", part) for k, part in enumerate(zone.subsets or ())]
@@ -120,8 +126,20 @@ def zones_by_name(zones: Sequence[PointZone]) -> dict[str, PointZone]:
     return ordered
 
 
-def flag_points(zones: Mapping[str, PointZone], coordinates: np.ndarray) -> dict[str, np.ndarray]:
-    """Flag the points of each zone among coordinates[3, E, n, n, n]."""
+def flag_regions(zones: Mapping[str, PointZone], mesh: Mesh) -> dict[str, np.ndarray]:
+    """Flag the elements of each zone that is a region, which must exist. Collective."""
+    labels = mesh.region_labels()
+    return {
+        name: mesh.regions == labels.find(zone.region, f'point zone "{name}": region')
+        for name, zone in zones.items()
+        if zone.region is not None
+    }
+
+
+def flag_points(
+    zones: Mapping[str, PointZone], coordinates: np.ndarray, regions: Mapping[str, np.ndarray] = {}
+) -> dict[str, np.ndarray]:
+    """Flag the points of each zone among coordinates[3, E, t, s, r], given `flag_regions`."""
     points, flags = np.moveaxis(coordinates, 0, -1), dict[str, np.ndarray]()
 
     def modified(zone: PointZone, inside: np.ndarray) -> np.ndarray:
@@ -134,6 +152,9 @@ def flag_points(zones: Mapping[str, PointZone], coordinates: np.ndarray) -> dict
                 flags[p.name] if p.geometry else modified(p, flags[p.name]) for p in zone.subsets
             ]
             flags[name] = modified(zone, functools.reduce(_OPERATORS[zone.operator], parts))
+        elif zone.region is not None:
+            inside = np.broadcast_to(regions[name][:, None, None, None], points.shape[:-1])
+            flags[name] = modified(zone, inside)
         else:
             flags[name] = modified(zone, zone.in_shape(points))
     return flags
