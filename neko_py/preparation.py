@@ -15,7 +15,6 @@ from neko_py.case import Case
 from neko_py.case.tree import split_path
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
-from neko_py.io.mesh_files import read_mesh
 from neko_py.mesh.periodic import join_periodic
 from neko_py.mesh.point_zones import flag_points, flag_regions, zones_by_name
 from neko_py.parallel import Communicator
@@ -130,6 +129,8 @@ class Preparation:
 
     def _earlier_mesh(self, path: Path) -> Mesh:
         """It takes no transforms, since these are often what the new mesh differs by."""
+        from neko_py.io.mesh_files import read_mesh
+
         mesh = read_mesh(path, self.comm)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
         zones = mesh.zone_labels()

@@ -17,6 +17,7 @@ from neko_py import launch
 from neko_py.cli.check import check
 from neko_py.cli.doctor import doctor
 from neko_py.cli.example import example
+from neko_py.cli.mesh import mesh
 from neko_py.cli.report import report
 from neko_py.cli.run import run
 from neko_py.errors import InputError, NekoError
@@ -40,7 +41,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, check, example, report, doctor],
+    commands=[run, check, example, mesh, report, doctor],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="neko_py")

@@ -17,6 +17,16 @@ from neko_py.parallel import Communicator
 #: Text that spells a number or names a constant is that number, as for any other integer key.
 NumberOrName = Annotated[PositiveInteger | str, Field(union_mode="left_to_right")]
 
+#: What stands for a name where `Elements.zones` has no label.
+_UNLABELLED = {
+    0: "(no zone)",
+    -1: "(legacy wall)",
+    -2: "(legacy inlet)",
+    -3: "(legacy outlet)",
+    -4: "(legacy symmetry)",
+    -6: "(legacy normal outlet)",
+}
+
 
 def on_any_rank(comm: Communicator, labels: np.ndarray) -> set[int]:
     return {label for part in comm.allgather(np.unique(labels).tolist()) for label in part}
@@ -31,6 +41,11 @@ def known_labels(given: Iterable[int | str], names: Mapping[str, int]) -> list[i
 def with_name(label: int, names: Mapping[str, int]) -> str:
     """A zone or a region as messages show it: 3, or 3 "wall"."""
     return " ".join([str(label), *(shown(name) for name in names if names[name] == label)])
+
+
+def zone_name(label: int, names: Mapping[str, int]) -> str:
+    """What a table or a picture calls a zone; nothing if it has only its number."""
+    return _UNLABELLED.get(label) or ", ".join(name for name in names if names[name] == label)
 
 
 @dataclass(frozen=True)

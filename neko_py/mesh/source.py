@@ -6,7 +6,6 @@ from typing import Annotated, Self
 from pydantic import AliasChoices, Field, model_validator
 
 from neko_py.case.settings import InputPath, SettingError, Settings
-from neko_py.io.mesh_files import read_mesh
 from neko_py.mesh.generators import MeshGenerator, mesh_generators
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.periodic import PeriodicPair
@@ -57,6 +56,8 @@ class MeshKeys(Settings):
             expect("mesh", self.mesh.element_count, self.mesh.dimension)
             mesh = self.mesh.build(comm, self.load_balancing)
         else:
+            from neko_py.io.mesh_files import read_mesh  # the readers are slow to load
+
             assert self.mesh_file is not None
             mesh = read_mesh(self.mesh_file, comm, balance=self.load_balancing)
             expect(mesh.name, mesh.global_count, mesh.dimension)

@@ -27,6 +27,8 @@ def test_help_and_a_check_without_the_mesh_load_no_heavy_library():
     script = (
         "import sys; from neko_py.cli import main\n"
         "assert main(['--help']) == 0 and 'numpy' not in sys.modules\n"
+        "assert main(['mesh']) == main(['mesh', 'info', '-h']) == 0\n"
+        "assert 'numpy' not in sys.modules and main(['mesh', 'box', '-h']) == 0\n"
         "assert main(['check', '--no-mesh', 'a.case']) == 0\n"
         "print('loaded:', *{'numba', 'scipy', 'h5py', 'mpi4py', 'rich'} & set(sys.modules))\n"
     )

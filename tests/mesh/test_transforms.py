@@ -183,7 +183,7 @@ def test_a_region_is_a_point_zone(monkeypatch, counts):
     parts.regions[:] = [3, 1, 3, 1]
     parts.facts = replace(parts.facts, region_names={"plug": 3})
     monkeypatch.setattr(
-        "neko_py.mesh.source.read_mesh", lambda *_, **__: as_mesh(parts.subset(np.arange(4)))
+        "neko_py.io.mesh_files.read_mesh", lambda *_, **__: as_mesh(parts.subset(np.arange(4)))
     )
     start = {"type": "point_zone", "zone_name": "left", "base_value": [0, 0, 0]}
     zones = [

@@ -1,0 +1,90 @@
+"""The text that `neko-py mesh info` prints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from pydantic import Field
+
+from neko_py.case import Case
+from neko_py.case.settings import Settings
+from neko_py.cli.mesh.options import HIGHEST_ORDER, USUAL_ORDER
+from neko_py.memory import bytes_needed
+from neko_py.mesh.labels import zone_name
+from neko_py.mesh.reference import format_position
+from neko_py.survey import Survey, Total
+
+
+class _Order(Settings):
+    polynomial_order: int = Field(USUAL_ORDER, ge=1, le=HIGHEST_ORDER)
+
+
+class _Numerics(Settings):
+    numerics: _Order = Field(default_factory=lambda: _Order(polynomial_order=USUAL_ORDER))
+
+
+def order_of(case: Case | None) -> int:
+    return case.validate(_Numerics).numerics.polynomial_order if case else USUAL_ORDER
+
+
+def describe(survey: Survey) -> list[str]:
+    """The lines, which are the same on any number of ranks. Collective."""
+    mesh, flat = survey.mesh, survey.mesh.dimension == 2
+    volume, area = ("Area", "Length") if flat else ("Volume", "Area")
+    ranges = zip("xyz"[: mesh.dimension], *map(_tidy, survey.bounds), strict=False)
+    points = mesh.global_count * (survey.order + 1) ** mesh.dimension
+    facts = [
+        ("Elements", f"{mesh.global_count:,} in {mesh.dimension}-D, {survey.curved:,} curved"),
+        ("Extent", ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in ranges)),
+        (volume, f"{survey.volume:.10g}"),
+        *(("Periodic", text) for text in [*_periods(survey)] or ["no"]),
+        ("Worst scaled Jacobian", str(survey.scaled_jacobian)),
+        ("Worst Jacobian ratio", str(survey.jacobian_ratio)),
+        ("Worst aspect ratio", str(survey.aspect_ratio)),
+        (f"At order {survey.order}", f"{points:,} points, about {_memory(points)} on the CPU"),
+    ]
+    lines = [mesh.name, *(f"  {title:<23}{text}" for title, text in facts)]
+    if zones := survey.zones():
+        names = [zone_name(total.label, mesh.facts.zone_names) for total in zones]
+        lines += _table(("Zone", "Name", "Facets", area), zones, names)
+    if regions := survey.regions():
+        known = {label: name for name, label in mesh.facts.region_names.items()}
+        names = [known.get(total.label, "" if total.label else "(no region)") for total in regions]
+        lines += _table(("Region", "Name", "Elements", volume), regions, names)
+    return lines
+
+
+def _periods(survey: Survey) -> Iterator[str]:
+    for period in survey.periods():
+        vector = format_position(
+            _tidy(period.vector)[: 3 if period.angle else survey.mesh.dimension]
+        )
+        motion = f"a shift by {vector}" if period.vector.any() else "other shifts"
+        if period.angle:
+            motion = f"a turn by {np.degrees(period.angle):.6g} degrees about {vector}"
+        yield f"{motion} joins {period.pairs:,} pair{'s' * (period.pairs > 1)} of facets"
+
+
+def _tidy(vector: np.ndarray) -> np.ndarray:
+    """Without the round-off in entries that are meant to be zero."""
+    return np.where(np.abs(vector) <= 1e-12 * np.abs(vector).max(), 0.0, vector)
+
+
+def _memory(points: int) -> str:
+    size = bytes_needed(points)[1]
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+
+
+def _table(heads: Sequence[str], totals: Sequence[Total], names: Sequence[str]) -> list[str]:
+    rows = [
+        (
+            str(total.label) if total.label > 0 else "-",
+            name,
+            f"{total.members:,}",
+            f"{total.size:.10g}",
+        )
+        for total, name in zip(totals, names, strict=True)
+    ]
+    width = max(len(name) for name in (heads[1], *names))
+    return ["", *(f"  {a:>6}  {b:<{width}}  {c:>9}  {d}" for a, b, c, d in [tuple(heads), *rows])]

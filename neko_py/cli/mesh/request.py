@@ -1,0 +1,121 @@
+"""The mesh that a command line asks for, and the file that it may write."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from neko_py import launch
+from neko_py.case import Case
+from neko_py.errors import InputError
+from neko_py.mesh.mesh import Mesh
+from neko_py.mesh.periodic import join_periodic
+from neko_py.mesh.source import MeshKeys
+from neko_py.parallel import Communicator
+
+log = logging.getLogger(__name__)
+
+CASE_SUFFIXES = (".case", ".json")
+_OPTIONS = "options"
+
+
+class Request:
+    """`source` is a mesh file, a case file or the keys of a generator. Collective."""
+
+    def __init__(
+        self,
+        source: str | Mapping[str, Any],
+        transforms: Sequence[Mapping[str, Any]],
+        pairs: Sequence[tuple[str, str]] = (),
+    ) -> None:
+        self.comm = Communicator(launch.world())
+        #: The case that is the source, if one is.
+        self.case: Case | None = None
+        self._inputs = [Path(source)] if isinstance(source, str) else []
+        given = {
+            "mesh_file" if isinstance(source, str) else "mesh": source,
+            "mesh_transforms": list(transforms),
+            "periodic": [{"zone": zone, "partner": partner} for zone, partner in pairs],
+        }
+        with self.comm.agree():
+            if isinstance(source, str) and not source.strip():
+                raise InputError("The name of the mesh file is empty.")
+            self.keys = _checked(given)
+            #: What messages call each transform and each pair.
+            self._transforms = [f"--{transform['type']}" for transform in transforms]
+            self._pairs = [f"--periodic {zone} {partner}" for zone, partner in pairs]
+            if isinstance(source, str) and source.lower().endswith(CASE_SUFFIXES):
+                self._put_case_first(source)
+        self._inputs += filter(None, [self.keys.mesh_file])
+
+    def _put_case_first(self, path: str) -> None:
+        self.case = Case.load(path)
+        own = self.case.validate(MeshKeys)
+        # The keys of the rest of the case are not this command's concern.
+        for warning in self.case.unknown_keys(own):
+            if re.search(r": (case\.)?(mesh|mesh_transforms|periodic)[.\[]", warning):
+                log.warning(warning)
+        if self.case.params.get("user_file"):
+            log.warning(f"{path}: its user file is not run, so no mesh_setup hook moves the mesh.")
+        self._transforms[:0] = [f"mesh_transforms[{k}]" for k in range(len(own.mesh_transforms))]
+        self._pairs[:0] = [f"periodic[{k}]" for k in range(len(own.periodic))]
+        both = ("mesh_transforms", "periodic")
+        self.keys = own.model_copy(
+            update={key: getattr(own, key) + getattr(self.keys, key) for key in both}
+        )
+
+    def check_output(self, path: Path, suffix: str, overwrite: bool) -> None:
+        with self.comm.agree():
+            if path.suffix != suffix:
+                raise InputError(f"{path}: the name of the output must end in {suffix}.")
+            if not os.path.isdir(path.parent):
+                raise InputError(f"{path}: the folder {path.parent} does not exist.")
+            if os.path.isdir(path):
+                raise InputError(f"{path} is a folder. Name a file.")
+            if os.path.realpath(path) in map(os.path.realpath, self._inputs):
+                raise InputError(f"{path} is the input. Name another file for the output.")
+            if os.path.lexists(path) and not overwrite:
+                raise InputError(f"{path} exists already. Name another file, or add --overwrite.")
+
+    def mesh(self) -> Mesh:
+        try:
+            mesh = self.keys.build_mesh(self.comm)
+            join_periodic(mesh, self.keys.periodic)
+        except InputError as error:
+            error.args = (_reworded(str(error), self._transforms, self._pairs),)
+            raise
+        return mesh
+
+
+def _checked(given: dict[str, Any]) -> MeshKeys:
+    case = Case(given, name=_OPTIONS)
+    try:
+        keys = case.validate(MeshKeys)
+        if unknown := case.unknown_keys(keys):
+            raise InputError(unknown[0].replace(" and is ignored", ""))
+    except InputError as error:
+        text = str(error).replace("The case has", "The options have")
+        text = re.sub(
+            rf"{_OPTIONS}: mesh\.(\w+)", lambda key: f"--{key[1].replace('_', '-')}", text
+        )
+        transforms = [f"--{transform['type']}" for transform in given["mesh_transforms"]]
+        pairs = ["--periodic"] * len(given["periodic"])
+        raise InputError(_reworded(text.replace(f"{_OPTIONS}: ", ""), transforms, pairs)) from None
+    return keys
+
+
+def _reworded(message: str, transforms: Sequence[str], pairs: Sequence[str]) -> str:
+    """Blame the option in place of the entry of the case that it became."""
+
+    def option(found: re.Match[str]) -> str:
+        names, index = transforms if found[1] == "mesh_transforms" else pairs, int(found[2])
+        if index >= len(names) or not names[index].startswith("--"):
+            return found[0]
+        has_key = found[3] and found[3] not in ("type", "zone", "partner")
+        return f"{names[index]}: {found[3]}" if has_key else names[index]
+
+    return re.sub(r"\b(mesh_transforms|periodic)\[(\d+)\](?:\.(\w+))?", option, message)
