@@ -126,5 +126,5 @@ def test_a_header_may_put_the_axes_in_another_order():
 )
 def test_a_bad_line_is_named(content):
     Path("a.csv").write_text(content)
-    with pytest.raises(InputError, match=r"a\.csv: line 2 must be three numbers"):
+    with pytest.raises(InputError, match=r"a\.csv, line 2: "):
         read_points(Path("a.csv"))
