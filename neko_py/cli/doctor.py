@@ -42,7 +42,10 @@ Say = Callable[[str], None]
     type=click.IntRange(4, 100_000),
     help="Elements to time the kernels on.  [default: 4 million points' worth]",
 )
-def doctor(architecture: str | None, orders: str, elements: int | None) -> None:
+@click.option(
+    "--dimension", type=click.IntRange(2, 3), default=3, help="2 for the kernels of 2-D meshes."
+)
+def doctor(architecture: str | None, orders: str, elements: int | None, dimension: int) -> None:
     """Report MPI, GPUs and versions, and check the GPU's kernels against the CPU's.
 
     Started on several ranks, it also checks the messages between them.
@@ -53,11 +56,11 @@ def doctor(architecture: str | None, orders: str, elements: int | None) -> None:
     say: Say = click.echo if comm.rank == 0 else lambda _: None
     with console_log():
         if architecture is None:
-            _report(comm, chosen, elements, say)
+            _report(comm, chosen, dimension, elements, say)
             return
         with comm.agree():
             if comm.rank == 0:
-                _compile(architecture, chosen, say)
+                _compile(architecture, chosen, dimension, say)
 
 
 def parse_orders(text: str) -> list[int]:
@@ -73,10 +76,10 @@ def parse_orders(text: str) -> list[int]:
     return sorted(orders)
 
 
-def _compile(architecture: str, orders: list[int], say: Say) -> None:
+def _compile(architecture: str, orders: list[int], dimension: int, say: Say) -> None:
     from neko_py.backends.cuda.resources import survey
 
-    rows, usages = survey(architecture, orders), []
+    rows, usages = survey(architecture, orders, dimension), []
     say(f"Registers a thread; shared memory, stack and spills in bytes; for {architecture}.")
     say(f"order  {'kernel':<36}threads  registers  shared  stack  spills")
     for order, label, use in rows:
@@ -91,7 +94,9 @@ def _compile(architecture: str, orders: list[int], say: Say) -> None:
         raise NekoError(f"{failed} of the kernels cannot run on {architecture}; see the table.")
 
 
-def _report(comm: Communicator, orders: list[int], elements: int | None, say: Say) -> None:
+def _report(
+    comm: Communicator, orders: list[int], dimension: int, elements: int | None, say: Say
+) -> None:
     from neko_py.backends import select_backend
     from neko_py.backends.cuda import devices
     from neko_py.backends.cuda.backend import CudaBackend
@@ -112,7 +117,9 @@ def _report(comm: Communicator, orders: list[int], elements: int | None, say: Sa
         say("Messages   an exchange and a sum between the ranks are right")
     with comm.agree():
         if isinstance(backend, CudaBackend) and comm.rank == 0:
-            failed = sum(_check_kernels(backend, order, elements, say) for order in orders)
+            failed = sum(
+                _check_kernels(backend, order, dimension, elements, say) for order in orders
+            )
             if failed:
                 raise NekoError(
                     f"{failed} of the kernels disagree with the CPU. Use `--backend cpu`."
@@ -174,16 +181,18 @@ def _check_messages(backend: Backend) -> None:
         raise on_all_ranks(NekoError(message))
 
 
-def _check_kernels(backend: Backend, order: int, elements: int | None, say: Say) -> int:
+def _check_kernels(
+    backend: Backend, order: int, dimension: int, elements: int | None, say: Say
+) -> int:
     """Print the table for one order, and count the kernels that are wrong."""
     from neko_py.backends.cuda import checkup
 
     # At the lowest orders the samples' tables, and not the fields, would fill the memory.
-    elements = elements or min(TIMED_POINTS // (order + 1) ** 3, 65_536)
-    copy, failed = checkup.copy_bandwidth(backend, order, elements), 0
+    elements = elements or min(TIMED_POINTS // (order + 1) ** dimension, 65_536)
+    copy, failed = checkup.copy_bandwidth(backend, elements * (order + 1) ** dimension), 0
     say(f"\nOrder {order}, timed on {elements:,} elements. A copy moves {copy / 1e9:.0f} GB/s.")
     say(f"{'kernel':<36}difference  microseconds    GB/s  of copy")
-    for found in checkup.examine(backend, order, elements):
+    for found in checkup.examine(backend, order, elements, dimension):
         speed = found.bytes_moved / found.seconds
         failed += not found.agrees
         say(

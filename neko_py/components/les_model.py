@@ -126,8 +126,7 @@ class LesModel(Component):
         space, model, step = self._run.space, self._settings.model, self._run.clock.tstep
         new, self._step = step != self._step, step
         with space.borrow(velocity, rows=3) as gradient:
-            for component, slopes in zip(velocity, gradient, strict=True):
-                space.mean_gradient(component, slopes)
+            space.mean_gradient(velocity, gradient)
             if self._dynamic:
                 self._dynamic(self._nut, velocity, gradient, self._width, new)
                 return

@@ -1,4 +1,4 @@
-"""A 3 x 3 matrix at each of a few points of a vector field."""
+"""A matrix at each of a few points of a vector or tensor field."""
 
 from __future__ import annotations
 
@@ -9,19 +9,20 @@ from neko_py.backends.operands import Array, SparseMatrix
 
 
 class NodeMatrices:
-    """`points` are K places in a flat field of `size`, and `matrices` is (K, 3, 3)."""
+    """`points` are K places in a flat field of `size`, and `matrices` is (K, rows, rows)."""
 
     def __init__(
         self, backend: Backend, size: int, points: np.ndarray, matrices: np.ndarray
     ) -> None:
         self.points, self._backend = points, backend
-        places = points[:, None] + size * np.arange(3)
+        rows = matrices.shape[-1]
+        places = points[:, None] + size * np.arange(rows)
         self._targets, starts, columns, self._order = (
             backend.to_device(indices.ravel(), np.int32)
             for indices in (
                 places,
-                3 * np.arange(places.size + 1),
-                places.repeat(3, axis=0),
+                rows * np.arange(places.size + 1),
+                places.repeat(rows, axis=0),
                 np.arange(places.size),
             )
         )

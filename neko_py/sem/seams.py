@@ -7,6 +7,8 @@ in one common frame, where they can be added.
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -104,13 +106,12 @@ class Seams:
         #: For each point, the angle that turns its vectors into the common frame.
         self.angles, on_axis = _point_angles(mesh, grid, turns.angles)
         sharing.combine(on_axis, np.maximum)
-        points = np.flatnonzero((self.angles != 0) | (on_axis > 0))
-        matrices = self.rotations(points)
-        # A node on the axis is its own image, so only the axial part of a vector is left there.
-        matrices[on_axis[points] > 0] = np.outer(self.axis, self.axis)
-        self.to_common = NodeMatrices(backend, sharing.size, points, matrices)
-        self.from_common = NodeMatrices(backend, sharing.size, points, matrices.swapaxes(1, 2))
-        degrees = np.degrees(mesh.comm.max(np.abs(turns.angles).max(initial=0)))
+        self._backend, self._size = backend, sharing.size
+        self._points = np.flatnonzero((self.angles != 0) | (on_axis > 0))
+        self._on_axis = on_axis[self._points] > 0
+        self._sector = float(mesh.comm.max(np.abs(turns.angles).max(initial=0)))
+        self.to_common, self.from_common = self._frames(lambda turn: turn)
+        degrees = np.degrees(self._sector)
         log.info(
             f"Vectors turn by {degrees:.6g} degrees about {format_position(self.axis)} across a "
             "periodic boundary."
@@ -119,6 +120,25 @@ class Seams:
     def rotations(self, points: np.ndarray) -> np.ndarray:
         """(K, 3, 3): from the frames of these points to the common one."""
         return rotations(self.axis, self.angles[points])
+
+    @cached_property
+    def tensor_frames(self) -> tuple[NodeMatrices, NodeMatrices]:
+        """To the common frame and back, for a field of 3 x 3 tensors."""
+        return self._frames(lambda r: np.einsum("kia,kjb->kijab", r, r).reshape(-1, 9, 9))
+
+    def _frames(
+        self, acting: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[NodeMatrices, NodeMatrices]:
+        matrices = acting(self.rotations(self._points))
+        # A node on the axis is its own image, so only what no turn changes is left there.
+        copies = max(round(2 * np.pi / self._sector), 2)
+        turns = rotations(self.axis, 2 * np.pi * np.arange(copies) / copies)
+        matrices[self._on_axis] = acting(turns).mean(axis=0)
+        there, back = (
+            NodeMatrices(self._backend, self._size, self._points, direction)
+            for direction in (matrices, matrices.swapaxes(1, 2))
+        )
+        return there, back
 
 
 def _point_angles(

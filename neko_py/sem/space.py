@@ -98,7 +98,7 @@ class Space:
 
     @cached_property
     def _mean_weight(self) -> Array:
-        copies = self._up_to_seams[1].multiplicity().reshape(self.shape)
+        copies = self.sharing.multiplicity().reshape(self.shape)
         return self.backend.to_device(1 / (copies * self.host_mass()))
 
     @cached_property
@@ -138,10 +138,16 @@ class Space:
         self.backend.gradient(out, field, self.metrics, weight=self._inverse_element_mass)
         return out
 
-    def mean_gradient(self, field: Array, out: Array) -> None:
-        """A component's gradient, made continuous by the plain mean over each node's copies."""
-        self.backend.gradient(out, field, self.metrics, weight=self._mean_weight)
-        self._up_to_seams[0](out)
+    def mean_gradient(self, vector: Array, out: Array) -> None:
+        """du_i/dx_j at [i, j], made continuous by the plain mean over each node's copies."""
+        for component, slopes in zip(vector, out, strict=True):
+            self.backend.gradient(slopes, component, self.metrics, weight=self._mean_weight)
+        if self.seams:
+            self.seams.tensor_frames[0].apply(out)
+        for slopes in out:
+            self._gather_scatter(slopes)
+        if self.seams:
+            self.seams.tensor_frames[1].apply(out)
 
     def curl(self, vector: Array, out: Array = None) -> Array:
         """The curl, made continuous by a mass-weighted mean."""

@@ -37,14 +37,14 @@ def starting_from(*formulas):
     return {"fluid.initial_condition": {"type": "expression", "value": list(formulas)}}
 
 
-def build(changes, **hooks):
+def build(changes, comm=None, **hooks):
     tight = {
         "output_at_end": False,
         "fluid.strict_convergence": True,
         "fluid.velocity_solver.absolute_tolerance": 1e-12,
         "fluid.pressure_solver.absolute_tolerance": 1e-12,
     }
-    return Simulation(tiny_case(tight | changes), user=hooks or None, strict=True)
+    return Simulation(tiny_case(tight | changes), user=hooks or None, comm=comm, strict=True)
 
 
 def run(changes, **hooks):

@@ -195,4 +195,40 @@ def slip_pipe():
     return tiny_case(COMMON | changes), {}
 
 
-CASES = {case.__name__: case for case in (heated_channel, oblique_duct, slip_pipe)}
+def stirred_sector(elements=(2, 1), angle=90):
+    """A 2-D quarter of a ring, with swirl, a third component, LES, OIFS, slip and a scalar."""
+    mesh = {"type": "annulus", "inner_radius": 1, "outer_radius": 2, "elements": list(elements)}
+    mesh |= {"angle": angle, "cyclic": angle < 360} | ({"length": 1} if len(elements) == 3 else {})
+    changes = {
+        "mesh": mesh,
+        "numerics.oifs": True,
+        "fluid.nut_field": "nut",
+        "fluid.initial_condition.value": ["-y + 0.1 * x^3", "x + 0.1 * y^3", "x^2 * y^2"],
+        "fluid.velocity_solver": PROJECTED,
+        "fluid.boundary_conditions": [
+            on("inner", "expression_velocity", value=["-y", "x", "t"]),
+            on("outer", "symmetry"),
+        ],
+        "fluid.source_terms": [
+            {"type": "coriolis", "rotation_vector": [0, 0, 0.3]},
+            {"type": "hpfrt", "filter_weight": 2, "filter_modes": 1},
+            {"type": "gradient_jump_penalty"},
+        ],
+        "scalar": {
+            "Pe": 50,
+            "nut_field": "nut",
+            "Pr_t": 0.9,
+            "solver": TIGHT,
+            "initial_condition": formula("x^2 * y^2"),
+            "boundary_conditions": [on(1, "dirichlet", value=0), on(2, "neumann", flux=0.1)],
+            "source_terms": [{"type": "gradient_jump_penalty"}],
+        },
+        "simulation_components": [
+            {"type": "les_model", "model": "dynamic_smagorinsky"},
+            {"type": "force_torque", "zone_id": "inner"},
+        ],
+    }
+    return tiny_case(COMMON | changes), {}
+
+
+CASES = {case.__name__: case for case in (heated_channel, oblique_duct, slip_pipe, stirred_sector)}

@@ -36,11 +36,11 @@ class Finding(NamedTuple):
         return self.difference <= self.tolerance
 
 
-def examine(gpu: Backend, order: int, elements: int) -> Iterator[Finding]:
+def examine(gpu: Backend, order: int, elements: int, dimension: int = 3) -> Iterator[Finding]:
     """Compare each sample on a few elements, and time it on `elements`."""
     cpu = CpuBackend(Communicator())
-    checked = _samples(order, min(elements, CHECKED_ELEMENTS))
-    for small, large in zip(checked, _samples(order, elements), strict=True):
+    checked = _samples(order, min(elements, CHECKED_ELEMENTS), dimension)
+    for small, large in zip(checked, _samples(order, elements, dimension), strict=True):
         expected, got = small.converted(cpu.to_device), small.converted(gpu.to_device)
         expected.run(cpu)
         got.run(gpu)
@@ -54,9 +54,9 @@ def examine(gpu: Backend, order: int, elements: int) -> Iterator[Finding]:
         )
 
 
-def copy_bandwidth(gpu: Backend, order: int, elements: int) -> float:
+def copy_bandwidth(gpu: Backend, points: int) -> float:
     """Bytes read and written a second by a copy of a vector field."""
-    source, target = (gpu.zeros(3 * elements * (order + 1) ** 3) for _ in range(2))
+    source, target = (gpu.zeros(3 * points) for _ in range(2))
 
     def copy() -> None:
         target[...] = source
@@ -76,8 +76,11 @@ def bytes_moved(sample: samples.Sample) -> int:
     return sum(min(array.size, reach) * array.itemsize for array in arrays)
 
 
-def _samples(order: int, elements: int) -> Iterator[samples.Sample]:
-    return chain(samples.element_samples(order, elements), samples.vector_samples(order, elements))
+def _samples(order: int, elements: int, dimension: int) -> Iterator[samples.Sample]:
+    by_element = samples.element_samples(order, elements, dimension=dimension)
+    if dimension == 2:  # the vector kernels know no dimension
+        return by_element
+    return chain(by_element, samples.vector_samples(order, elements))
 
 
 def _seconds(gpu: Backend, work: Callable[[], None]) -> float:
