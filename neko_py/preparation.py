@@ -18,6 +18,7 @@ from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.periodic import join_periodic
 from neko_py.mesh.point_zones import flag_points, flag_regions, zones_by_name
 from neko_py.parallel import Communicator
+from neko_py.physics import names
 from neko_py.physics.clock import Clock
 from neko_py.physics.fields import missing_field
 from neko_py.physics.hooks import SIGNATURES, UserHooks
@@ -91,6 +92,10 @@ class Preparation:
             self._flag_zones(mesh)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
         join_periodic(mesh, settings.periodic)
+        for formula, _ in self.case.formulas:
+            for region in filter(None, map(names.region_in, formula.columns)):
+                if region not in self.zones:
+                    names.region_flags(mesh, region, formula.origin)
         for component in settings.simulation_components:
             component.check(mesh)
         return mesh
@@ -142,9 +147,8 @@ class Preparation:
     def output_folder(self) -> OutputFolder:
         """The folder for the output, checked but not yet made."""
         path = Path(os.path.expanduser(self.settings.output_directory))
-        folder = OutputFolder(
-            path, self.settings.input_files(), self.comm, self.settings.overwrite_output
-        )
+        inputs = [*self.settings.input_files(), *self.case.table_files]
+        folder = OutputFolder(path, inputs, self.comm, self.settings.overwrite_output)
         folder.check()
         return folder
 
@@ -169,6 +173,23 @@ class Preparation:
         for key, name in settings.fields_read().items():
             if name not in known and not self.hooks.has("initialize"):
                 raise missing_field(key, name, known)
+        numbers = [*settings.properties(), names.RATE_OF_CHANGE]
+        constants = self.case.constant_names
+        taken = {*known, *numbers, *constants, *names.RESERVED}
+        for entry in settings.components():
+            for name in entry.settings.numbers_made(entry.name):
+                if name in taken:
+                    problem = f'"{name}" names a field, a constant or a number already.'
+                    raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")
+                taken.add(name)
+                numbers.append(name)
+        names.check_names(
+            self.case.formulas, known, numbers, constants, self.hooks.has("initialize")
+        )
+        #: The names that the case's expressions use.
+        self.names_in_use = {
+            name for formula, _ in self.case.formulas for name in formula.variables
+        }
 
     def _report_idle_eddies(self) -> None:
         used = self.settings.fields_read().values()

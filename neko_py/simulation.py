@@ -26,6 +26,8 @@ from neko_py.parallel import Communicator
 from neko_py.physics.equations import Equations
 from neko_py.physics.fields import RunFields
 from neko_py.physics.fluid import StepReport
+from neko_py.physics.scope import Scope
+from neko_py.physics.stopping import StopCondition
 from neko_py.preparation import CaseSource, FileName, Preparation
 from neko_py.sem.grid import Grid
 from neko_py.sem.space import Space
@@ -105,12 +107,14 @@ class Simulation:
         #: For each point zone, a mask on the device that flags its points.
         self.point_zones = {k: backend.to_device(flags) for k, flags in preparation.zones.items()}
         self._hooks.simulation = self
+        scope = Scope(space, self.clock, self.fields, preparation.zones, preparation.names_in_use)
         equations = self.equations = Equations(
-            settings, space, self.clock, self._hooks, self.fields, preparation.zones, folder.path
+            settings, space, self.clock, self._hooks, scope, preparation.zones, folder.path
         )
         self.fluid = equations.fluid
         run = RunView(space, equations, self.clock, self.fields, folder, settings, settings.fluid)
         self._outputs = Outputs(settings.components(), run, preparation.case.to_json())
+        self._stop = StopCondition(settings.time, equations)
         if restart:
             self._restore(restart.onto(space), restart.path)
         else:
@@ -128,8 +132,11 @@ class Simulation:
         memory.check_fit(points, self.settings.stored_fields(), self.comm)
 
     def _restore(self, checkpoint: Checkpoint, path: Path) -> None:
+        self._outputs.restore_numbers(checkpoint)
         self.equations.restore(checkpoint.fields, checkpoint.values)
+        self._stop.measure()
         self._outputs.restore(checkpoint, path)
+        self._stop.judge()
         log.info(f"Restarting from {path} at step {self.clock.tstep}, t = {self.time:.9g}")
 
     @property
@@ -138,8 +145,14 @@ class Simulation:
         return self.clock.t
 
     @property
+    def measures(self) -> dict[str, float]:
+        """The latest rows of the components' tables, by the names that expressions know."""
+        numbers = self.equations.scope.numbers
+        return {name: numbers[name] for part in self._outputs.components for name in part.places}
+
+    @property
     def finished(self) -> bool:
-        """Whether the run has reached `end_time`, or must stop for `job_timelimit` or a signal."""
+        """Whether the run has reached its end, or must stop for `job_timelimit` or a signal."""
         return self.clock.finished or self._out_of_time or bool(self._signal)
 
     def run(self) -> None:
@@ -152,7 +165,8 @@ class Simulation:
         if self.finished and self.clock.tstep and not self._started:
             if self.comm.rank == 0:
                 log.warning(
-                    f"Nothing to do: the checkpoint, at t = {self.time:g}, has reached end_time."
+                    f"Nothing to do: the checkpoint, at t = {self.time:g}, "
+                    f"has reached {self.clock.stopped_by or 'end_time'}."
                 )
             return
         with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
@@ -219,6 +233,7 @@ class Simulation:
             symptom = self._watch.symptom(rate_before, self._cfl_rate, self.time, self.clock.dt)
             if symptom:
                 raise on_all_ranks(DivergenceError(symptom))
+            self._stop.judge()
             seconds = time.perf_counter() - began
             self._out_of_time |= self._time_limit.is_near(seconds, outputs.slowest_seconds)
             if heed_signals and not self.finished:  # a signal to any one rank counts
@@ -243,6 +258,7 @@ class Simulation:
                 component.preprocess()
         report = self.equations.step(self._cfl_rate * self.clock.dt)
         with timed("Components"):
+            self._stop.measure()
             for component in self._outputs.components:
                 component.compute()
             self._hooks.call("compute", self._hooks.time())
@@ -277,6 +293,7 @@ class Simulation:
     def _summary(self) -> str:
         cause = signal.Signals(self._signal).name if self._signal else "job_timelimit"
         outcome = "Finished" if self.clock.finished else f"Stopped for {cause}"
+        outcome += f" by {self.clock.stopped_by}" if self.clock.stopped_by else ""
         return (
             f"{outcome} at t = {self.time:.9g}, step {self.clock.tstep}, after "
             f"{time.monotonic() - self._created_at:.1f} s. Output is in {self._outputs.folder.path}"

@@ -24,7 +24,7 @@ MOST_OUTPUTS, MOST_INPUTS, MOST_NUMBERS = 2, 8, 12
 #: The functions of C's mathematical library, by their names in NumPy and SciPy.
 C_FUNCTIONS = {
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "sqrt", "fmod")},
-    **{name: name for name in ("exp", "log", "log10", "erf", "erfc")},
+    **{name: name for name in ("exp", "log", "log10", "erf", "erfc", "floor", "ceil")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
     "absolute": "fabs",
     "power": "pow",
@@ -70,7 +70,6 @@ _DERIVED: dict[str, Callable[..., Any]] = {
     "greater": lambda a, b: np.less(b, a),
     "maximum": lambda a, b: where(np.less(a, b), b, a),
     "minimum": lambda a, b: where(np.less(b, a), b, a),
-    "heaviside": lambda a, at_zero: where(a < 0, 0, where(a > 0, 1, at_zero)),
 }
 
 

@@ -205,7 +205,9 @@ def _every_operation(u: Any, s: Any, axis: Any, rate: Any) -> Any:
     total = sum(
         f(u[0]) if f.nin == 1 else f(positive, 2 + u[1]) for f in functions if f not in _ROOTS
     )
-    total = total + sum(f(positive) for f in _ROOTS) + np.heaviside(s, 1.0) - np.maximum(u[2], s)
+    total = (
+        total + sum(f(positive) for f in _ROOTS) + np.floor(s) * np.ceil(s) - np.maximum(u[2], s)
+    )
     return np.cross(axis, u) / positive**3, rate * total + np.minimum(-s, math.inf)
 
 

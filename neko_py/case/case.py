@@ -3,33 +3,27 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from neko_py.case import layout, lenient_json
-from neko_py.case.fortran_numbers import spelled_number
+from neko_py.case.constants import KEYS as CONSTANT_KEYS
+from neko_py.case.constants import Constant, Constants
+from neko_py.case.formula_places import PlacedFormula, constant_formulas, find_formulas
 from neko_py.case.params import Params
 from neko_py.case.problems import explain
-from neko_py.case.settings import Real, Settings
+from neko_py.case.settings import Settings
 from neko_py.case.text import read_text
-from neko_py.case.tree import KeyPath, Origin, Section, as_tree, locate, plain
+from neko_py.case.tree import KeyPath, Origin, Section, as_tree, plain
 from neko_py.case.unknown_keys import unknown_key_warnings
 from neko_py.case.wording import shown
 from neko_py.errors import InputError
 
 Model = TypeVar("Model", bound=Settings)
 FileName = str | os.PathLike[str]
-
-
-class Constant(Settings):
-    """An entry of `constants`."""
-
-    name: str
-    """What other keys and expressions call it."""
-    value: Real | list[Real]
-    """A number or an array of numbers."""
 
 
 class Case:
@@ -45,6 +39,10 @@ class Case:
         self.folder = Path(folder)
         self.name = name
         self._warnings: list[str] = []
+        #: What the latest `validate` found.
+        self.formulas: list[PlacedFormula] = []
+        self.constant_names: list[str] = []
+        self.table_files: list[Path] = []
         self._keys_read: set[KeyPath] = set()
         self._tree = self._case_object(as_tree(data, Origin(name)), name)
         self._shared = layout.upgrade(self._tree)
@@ -81,29 +79,21 @@ class Case:
         """The case as a strict JSON file in the 1.0 layout."""
         return json.dumps({"version": 1.0, "case": self._tree}, indent=2, default=_jsonable)
 
-    def constants(self) -> dict[str, float | list[float]]:
-        """The checked values of `constants`, by name."""
-        entries = self._tree.get("constants", [])
-        if not isinstance(entries, list):
-            raise InputError(
-                f"{self._tree.origin_of('constants')} is {shown(entries)}: it must be an array, "
-                'such as [{"name": "U", "value": 1.5}].'
-            )
-        constants: dict[str, float | list[float]] = {}
-        for index, entry in enumerate(entries):
-            constant = self._validate(Constant, entry, constants, ("constants", index))
-            name, origin = constant.name, locate(self._tree, ("constants", index, "name"))[1]
-            if name in constants:
-                raise InputError(f"{origin} is {shown(name)} for the second time. Remove one.")
-            if not name.strip() or spelled_number(name) is not None:
-                raise InputError(f'{origin} is {shown(name)}: it must be a word, such as "U_0".')
-            constants[name] = constant.value
-        return constants
+    def constants(self) -> Constants:
+        """The checked values of `constants` and `functions`, by name."""
+        return Constants(self._tree, partial(self._validate, Constant))
 
     def validate(self, model: type[Model]) -> Model:
         """The `case` object as an instance of `model`, or an `InputError` that lists the faults."""
-        keys = {key: value for key, value in self._tree.items() if key != "constants"}
-        return self._validate(model, keys, self.constants(), ())
+        constants = self.constants()
+        keys = {key: value for key, value in self._tree.items() if key not in CONSTANT_KEYS}
+        settings = self._validate(model, keys, constants, ())
+        self.formulas = [
+            *constant_formulas(constants, self._tree),
+            *find_formulas(settings, self._tree),
+        ]
+        self.constant_names, self.table_files = list(constants), constants.files
+        return settings
 
     def unknown_keys(self, settings: Settings) -> list[str]:
         """A warning for each key that has no effect: unknown and read by no hook, or repeated."""

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from neko_py.case.case import Constant
+from neko_py.case.constants import Constant
 from neko_py.case.explanations import explanation
 from neko_py.case.expressions import Expression
 from neko_py.case.settings import Registry, Settings

@@ -14,44 +14,47 @@ from pydantic import (
 from pydantic_core import CoreSchema, core_schema
 
 from neko_py.case.values import (
+    FieldFormula,
     Formula,
     InputPath,
     Integer,
     NonNegativeInteger,
     NonNegativeReal,
-    OneFormula,
+    PositiveFormula,
     PositiveInteger,
     PositiveReal,
+    PressureFormula,
+    RateFormula,
     Real,
+    RunFormula,
+    SettingError,
     Vector3,
+    VectorFormula,
     apply_case_rules,
 )
 from neko_py.case.wording import shown, suggestion
 
 __all__ = [
+    "FieldFormula",
     "Formula",
     "InputPath",
     "Integer",
     "NonNegativeInteger",
     "NonNegativeReal",
-    "OneFormula",
+    "PositiveFormula",
     "PositiveInteger",
     "PositiveReal",
+    "PressureFormula",
+    "RateFormula",
     "Real",
     "Registry",
+    "RunFormula",
     "SettingError",
     "Settings",
     "Typed",
     "Vector3",
+    "VectorFormula",
 ]
-
-
-class SettingError(ValueError):
-    """Raised by the validator of a whole object to blame one of its keys."""
-
-    def __init__(self, key: str, problem: str) -> None:
-        super().__init__(problem)
-        self.key = key
 
 
 class Settings(BaseModel):
@@ -68,6 +71,10 @@ class Settings(BaseModel):
 
     #: Keys that Neko knows and neko_py lacks, each with the value that asks for nothing.
     not_built: ClassVar[dict[str, object]] = {}
+
+    def formula_reach(self, key: str) -> str:
+        """What a key's expressions may use: "number" for no position, "volume" or "boundary"."""
+        return "volume"
 
     @classmethod
     def keys_not_built(cls) -> dict[str, object]:
@@ -127,7 +134,7 @@ class Settings(BaseModel):
 
 def fingerprint(keys: Iterable[str]) -> frozenset[str]:
     """Recognises an object by its keys, less those added or removed on the way to its class."""
-    return frozenset(keys) - {"type", "constants"}
+    return frozenset(keys) - {"type", "constants", "functions", "function_data"}
 
 
 def _is_harmless(value: object, harmless: object) -> bool:

@@ -2,6 +2,7 @@
 
 from neko_py.components import (  # noqa: F401 (they register)
     boundary_operation,
+    controller,
     curl,
     derivatives,
     field_writer,

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from neko_py.physics.equations import Equations
     from neko_py.physics.fields import RunFields
     from neko_py.physics.fluid import Fluid
+    from neko_py.physics.scope import Scope
     from neko_py.sem.space import Space
 
 ComponentControl = Literal[
@@ -60,6 +61,10 @@ class RunView:
         return FieldSeries(self.folder, stem, fields, file_format)
 
     @property
+    def scope(self) -> Scope:
+        return self.equations.scope
+
+    @property
     def fluid(self) -> Fluid:
         return self.equations.fluid
 
@@ -73,6 +78,8 @@ class Component:
     constant: Sequence[str] = ()
     #: The step at which a schedule in time first calls `write`.
     first_write = 0
+    #: Whether a row of its table is newly computed, even off the `compute_` schedule.
+    computes_each_row = True
     #: What `compute` measured, in the order of `columns`.
     row: Sequence[float] = ()
 
@@ -114,6 +121,8 @@ class ComponentSettings(Typed):
     not_built: ClassVar[dict[str, object]] = {"is_user": False}
     #: The columns of the component's CSV file after `step` and `time`; none for no file.
     columns: ClassVar[tuple[str, ...]] = ()
+    #: Whether the case names the columns, so that expressions need no prefix before them.
+    names_its_columns: ClassVar[bool] = False
     #: 0 if the initial condition is worth computing on, else 1.
     first_step: ClassVar[int] = 0
 
@@ -142,6 +151,12 @@ class ComponentSettings(Typed):
 
     def table_columns(self) -> Sequence[str]:
         return self.columns
+
+    def numbers_made(self, name: str) -> dict[str, int]:
+        """The names under which expressions find its columns, with their places in a row."""
+        prefixes = [f"{name}.", ""] if self.names_its_columns else [f"{name}."]
+        columns = list(enumerate(self.table_columns()))
+        return {prefix + column: place for prefix in prefixes for place, column in columns}
 
     def fields_read(self) -> Sequence[str]:
         """The names of the fields that the component needs."""

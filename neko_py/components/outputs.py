@@ -58,8 +58,14 @@ class Outputs:
         #: The longest that the files of one step have taken.
         self.slowest_seconds = 0.0
 
+    def restore_numbers(self, checkpoint: Checkpoint) -> None:
+        """This comes first, since properties may depend on them."""
+        self._restored = checkpoint.values
+        for part in self.components:
+            part.restore_numbers(self._state_of(part))
+
     def restore(self, checkpoint: Checkpoint, path: Path) -> None:
-        self._restored, self.checkpoints.origin = checkpoint.values, path
+        self.checkpoints.origin = path
         for part in self.components:
             part.restore(self._state_of(part), checkpoint.fields, DERIVED)
 

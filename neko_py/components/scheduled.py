@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,6 +46,18 @@ class ScheduledComponent:
         if entry.series:
             self.series = run.series(entry.series, self.shown, settings)
         self._row_is_due = self._log_is_due = False
+        #: The place in the row of each number that expressions can use.
+        self.places = settings.numbers_made(entry.name)
+        self._is_wanted = any(name in run.scope.wanted for name in self.places)
+        run.scope.numbers |= dict.fromkeys(self.places, math.nan) | self.numbers()
+
+    def numbers(self) -> dict[str, float]:
+        row = self.component.row
+        return {name: float(row[place]) for name, place in self.places.items()} if len(row) else {}
+
+    def _compute_now(self) -> None:
+        self.component.compute()
+        self._run.scope.numbers |= self.numbers()
 
     def _is_due(self, schedule: Schedule, first_step: int) -> bool:
         clock = self._run.clock
@@ -55,15 +68,15 @@ class ScheduledComponent:
             self.component.preprocess()
 
     def refresh(self) -> None:
-        """Compute the fields, if there are any, whatever the schedule."""
-        if self._made and self._compute != Schedule():
-            self.component.compute()
+        """Compute the fields and the numbers that others use, whatever the schedule."""
+        if self._is_wanted or (self._made and self._compute != Schedule()):
+            self._compute_now()
 
     def compute(self) -> None:
         self._log_is_due = self._is_due(self._compute, self._first_step)
         self._row_is_due = self.table is not None and self._is_due(self.output, self._first_step)
-        if self._log_is_due or self._row_is_due:
-            self.component.compute()
+        if self._log_is_due or (self._row_is_due and self.component.computes_each_row):
+            self._compute_now()
 
     def report(self, at_end: bool) -> None:
         """Pass on what `compute` found, now that the step is known to be sound."""
@@ -77,7 +90,13 @@ class ScheduledComponent:
             self.component.write(at_end=not due)
 
     def state(self) -> dict[str, Any]:
-        return self.component.state() | ({"measures": self._measures} if self.table else {})
+        state = self.component.state() | ({"measures": self._measures} if self.table else {})
+        in_use = {name: self._run.scope.numbers[name] for name in self.places}
+        return state | ({"numbers": in_use} if self._is_wanted else {})
+
+    def restore_numbers(self, state: Mapping[str, Any]) -> None:
+        stored = state.get("numbers", {})
+        self._run.scope.numbers |= {name: stored[name] for name in self.places if name in stored}
 
     def stored(self) -> dict[str, Any]:
         """The arrays that a checkpoint keeps of it."""
@@ -88,6 +107,8 @@ class ScheduledComponent:
         """Take up its state, and its fields as they were last computed."""
         self.refresh()
         self.component.restore(state)
+        self._run.scope.numbers |= self.numbers()
+        self.restore_numbers(state)
         if self.table and state.get("measures", self._measures) != self._measures:
             log.warning(f"{self.name} has changed, so its new rows differ in kind from the old.")
         for name, field in self.stored().items():

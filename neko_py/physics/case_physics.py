@@ -69,12 +69,21 @@ class PhysicsSettings(Settings):
 
     def property_fields(self, has_hook: bool) -> list[str]:
         """The fields that hold properties, where those are not just numbers."""
-        named = [(self.fluid.name, self.fluid), *(item[1:] for item in self.enabled_scalars())]
         fields = []
+        for equation, keys in self._property_names():
+            varies = has_hook or bool(material.varying(equation.properties()))
+            fields += keys[:2] * varies + keys[2:] * bool(equation.eddy_field)
+        return fields
+
+    def properties(self) -> list[str]:
+        """The names under which expressions find them, as fields or as numbers."""
+        return [name for _, keys in self._property_names() for name in keys]
+
+    def _property_names(self) -> Iterator[tuple[EquationSettings, list[str]]]:
+        named = [(self.fluid.name, self.fluid), *(item[1:] for item in self.enabled_scalars())]
         for name, equation in named:
             keys = [f"{name}_{key}" for key in equation.properties()]
-            fields += keys * has_hook + [f"{keys[1]}_tot"] * bool(equation.eddy_field)
-        return fields
+            yield equation, [*keys, f"{keys[1]}_tot"]
 
     def fields_read(self) -> dict[str, str]:
         """The fields that the equations need, by the keys that name them."""
@@ -100,7 +109,9 @@ class PhysicsSettings(Settings):
                     "--user or user_file."
                 )
         for key, equation in self._equations().items():
-            if None in equation.properties().values() and not hooks.has(material.HOOK):
+            if any(v is None for v in equation.properties().values()) and not hooks.has(
+                material.HOOK
+            ):
                 what = "viscosity is missing. Give Re, or mu"
                 what = what if key == "fluid" else "conductivity is missing. Give Pe, or lambda"
                 raise InputError(f"{key}: the {what}, or the hook {material.HOOK}.")

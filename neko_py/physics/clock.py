@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from pydantic import AliasChoices, Field, model_validator
 
-from neko_py.case.settings import Real, SettingError, Settings
+from neko_py.case.settings import Real, RunFormula, SettingError, Settings
 from neko_py.errors import DivergenceError, InputError, on_all_ranks
 
 #: How many earlier times and step sizes are kept, as in Neko.
@@ -46,6 +46,15 @@ class TimeSettings(Settings):
     cfl_deviation_tolerance: Real = Field(
         0.2, ge=0, description="Relative miss of `target_cfl` at which the step size changes."
     )
+    steady_tolerance: Real | None = Field(
+        None, gt=0, description="End the run early once `rate_of_change` is below this."
+    )
+    stop_when: RunFormula | None = Field(
+        None, description="End the run early after a step at which this is true."
+    )
+
+    def formula_reach(self, key: str) -> str:
+        return "number"
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -79,6 +88,8 @@ class Clock:
         self.tlag: tuple[float, ...] = ()
         self.dtlag: tuple[float, ...] = ()
         self.steps_at_this_dt = 0
+        #: The key that has ended the run before `end_time`, if any.
+        self.stopped_by = ""
         self._steps_since_update = 0
         self._average_cfl = 0.0
 
@@ -90,6 +101,8 @@ class Clock:
     @property
     def finished(self) -> bool:
         span = self.end_time - self.start_time
+        if self.stopped_by:
+            return True
         if not self.tstep:
             return self.t >= self.end_time
         # Without the allowance, round-off in the sum of the steps would add one more.

@@ -56,7 +56,6 @@ class Equation:
         for values in fields:
             space.average(values)
         self.boundaries.start()
-        self.material.update()
 
     def state(self, projection: bool = True) -> State:
         """The fields and the plain values that an exact restart needs."""
@@ -114,4 +113,3 @@ class Equation:
                     solver.projection.restore(key, fields, values[key])
         self.material.restore(self._prefix, fields, values["material"])
         self.boundaries.restore(fields)
-        self.material.update()

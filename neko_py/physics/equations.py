@@ -13,24 +13,25 @@ import numpy as np
 from neko_py.physics.case_physics import PhysicsSettings
 from neko_py.physics.clock import Clock
 from neko_py.physics.equation import State
-from neko_py.physics.fields import RunFields
 from neko_py.physics.flow import Flow
 from neko_py.physics.fluid import Fluid, StepReport
 from neko_py.physics.hooks import UserHooks
 from neko_py.physics.scalar import Scalar
+from neko_py.physics.scope import Scope
 from neko_py.sem.space import Space
 
 
 class Equations:
     def __init__(
         self, settings: PhysicsSettings, space: Space, clock: Clock, hooks: UserHooks,
-        fields: RunFields, zones: Mapping[str, np.ndarray], output_folder: Path,
+        scope: Scope, zones: Mapping[str, np.ndarray], output_folder: Path,
     ) -> None:  # fmt: skip
+        fields, self.scope = scope.fields, scope
         self._settings, self._fields, self._timed = settings, fields, space.comm.stopwatch
         velocity, pressure = space.zeros(3), space.zeros()
         flow = Flow(
-            space, clock, hooks, settings.numerics, fields, zones, output_folder, velocity,
-            pressure, name=settings.fluid.name, key="fluid", unknowns=velocity,
+            space, clock, hooks, settings.numerics, fields, scope, zones, output_folder,
+            velocity, pressure, name=settings.fluid.name, key="fluid", unknowns=velocity,
         )  # fmt: skip
         fields.register(flow.named(velocity) | {"p": pressure})
         of_scalars = []
@@ -46,6 +47,12 @@ class Equations:
         self.fluid.set_initial_condition()
         for scalar in self.scalars.values():
             scalar.set_initial_condition()
+        self._update_materials()
+
+    def _update_materials(self) -> None:
+        """Once all unknowns have their values, since a property may depend on any."""
+        for equation in (self.fluid, *self.scalars.values()):
+            equation.material.update()
 
     def check_fields(self) -> None:
         """Call this once the user's code has had its chance to add fields."""
@@ -86,6 +93,7 @@ class Equations:
         self.fluid.restore(fields, values["fluid"])
         for scalar, own in zip(self.scalars.values(), values.get("scalars", ()), strict=True):
             scalar.restore(fields, own)
+        self._update_materials()
         if values.get("from_neko"):
             for equation in (self.fluid, *self.scalars.values()):
                 equation.history.add_to_terms(-1.0, equation.given_load())

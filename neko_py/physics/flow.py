@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from neko_py.backends.operands import Array
-from neko_py.case.expressions import Expression
 from neko_py.case.settings import Typed
 from neko_py.physics.clock import Clock
 from neko_py.physics.hooks import FieldSet, UserHooks
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
     from neko_py.physics.fields import RunFields
     from neko_py.physics.numerics import NumericsSettings
+    from neko_py.physics.scope import Scope
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Flow:
     hooks: UserHooks
     numerics: NumericsSettings
     fields: RunFields
+    scope: Scope
     #: Flags this rank's points in each point zone, on the host.
     zones: Mapping[str, np.ndarray]
     output_folder: Path
@@ -49,11 +50,6 @@ class Flow:
     def named(self, values: Array) -> dict[str, Array]:
         """An array with a row for each component, by the components' names."""
         return dict(zip(self.components, values, strict=True))
-
-    def evaluate(self, expression: Expression, coordinates: Array) -> Any:
-        """A formula at some points, at the clock's time."""
-        x, y, z = coordinates
-        return expression.evaluate(self.space.xp, x, y, z, self.clock.t, self.clock.dt)
 
 
 class FlowOption(Typed):

@@ -171,6 +171,7 @@ class Fluid(Equation):
 
     def given_load(self) -> Array:
         load = self.space.zeros(3)
+        self.boundaries.update_tractions()
         self.boundaries.add_given_tractions(load)
         return load / self.density
 

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import AliasChoices, Field
 
-from neko_py.case.expressions import Expression
-from neko_py.case.settings import Formula, OneFormula, Real, Registry, Vector3
+from neko_py.case.settings import Real, Registry, RunFormula, Vector3, VectorFormula
 from neko_py.physics.blasius import BlasiusLayer
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.snapshots import SnapshotKeys
@@ -31,31 +30,26 @@ def _fill(flow: Flow, values: Sequence[Any]) -> None:
         flow.space.backend.upload(component, np.broadcast_to(value, flow.space.shape))
 
 
-def _evaluate(flow: Flow, formulas: Sequence[Expression]) -> None:
-    x, y, z = flow.space.geometry.coordinates
-    _fill(flow, [f.evaluate(np, x, y, z, flow.clock.t, flow.clock.dt) for f in formulas])
+@initial_conditions.register("uniform", "expression")
+class GivenVelocity(InitialCondition):
+    """A given velocity."""
 
-
-@initial_conditions.register("uniform")
-class Uniform(InitialCondition):
-    """The same velocity everywhere."""
-
-    value: Vector3
+    value: VectorFormula
     """The velocity."""
 
     def apply(self, flow: Flow) -> None:
-        _fill(flow, self.value)
+        flow.scope.bind(self.value, fuse=False).fill(flow.unknowns)
 
 
-@scalar_initial_conditions.register("uniform")
-class UniformScalar(InitialCondition):
-    """The same value everywhere."""
+@scalar_initial_conditions.register("uniform", "expression")
+class GivenScalar(InitialCondition):
+    """A given value. It may use the initial velocity, and the scalars before it."""
 
-    value: Real
+    value: RunFormula
     """The value."""
 
     def apply(self, flow: Flow) -> None:
-        _fill(flow, [self.value])
+        flow.scope.bind([self.value], fuse=False).fill(flow.unknowns)
 
 
 @initial_conditions.register("blasius")
@@ -64,28 +58,6 @@ class Blasius(InitialCondition, BlasiusLayer):
 
     def apply(self, flow: Flow) -> None:
         flow.space.backend.upload(flow.velocity, self.profile(flow.space.geometry.coordinates))
-
-
-@initial_conditions.register("expression")
-class FromExpressions(InitialCondition):
-    """A formula for each component of the velocity."""
-
-    value: tuple[Formula, Formula, Formula]
-    """u, v and w in terms of x, y, z, t and the constants."""
-
-    def apply(self, flow: Flow) -> None:
-        _evaluate(flow, self.value)
-
-
-@scalar_initial_conditions.register("expression")
-class ScalarFromExpression(InitialCondition):
-    """A formula."""
-
-    value: OneFormula
-    """The scalar in terms of x, y, z, t and the constants."""
-
-    def apply(self, flow: Flow) -> None:
-        _evaluate(flow, [self.value])
 
 
 class InZone(InitialCondition):

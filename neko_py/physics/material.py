@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
-from neko_py.errors import InputError, on_all_ranks
+from neko_py.case.expressions import Expression
+from neko_py.errors import DivergenceError, InputError, on_all_ranks
 from neko_py.physics.flow import Flow
 
 HOOK = "material_properties"
 
 _with_eddies = Pointwise(lambda own, inertia, factor, eddy: own + factor * inertia * eddy)
+
+
+Given = Expression | float | None
+
+
+def varying(given: Mapping[str, Given]) -> dict[str, Expression]:
+    return {name: v for name, v in given.items() if isinstance(v, Expression) and v.variables}
 
 
 class Property(NamedTuple):
@@ -31,14 +39,19 @@ class Property(NamedTuple):
 class Material:
     """`given` holds (rho, mu) or (cp, lambda) by name, with None for what the case leaves out."""
 
-    def __init__(self, flow: Flow, given: Mapping[str, float | None], eddy_field: str) -> None:
+    def __init__(self, flow: Flow, given: Mapping[str, Given], eddy_field: str) -> None:
         self._flow, self._eddy_field = flow, eddy_field
-        self.inertia, self.diffusion = (Property(value or math.nan) for value in given.values())
-        self._fields = None
-        if flow.hooks.has(HOOK):
+        self._varying = varying(given)
+        self._bound = {name: flow.scope.bind([given]) for name, given in self._varying.items()}
+        numbers: dict[str, Any] = {name: getattr(v, "number", v) or math.nan for name, v in given.items()}
+        self.inertia, self.diffusion = map(Property, numbers.values())
+        self._fields, self._is_current = None, False
+        if flow.hooks.has(HOOK) or self._varying:
             self._fields = flow.field_set(**{name: flow.space.zeros() for name in given})
             self._fill([self.inertia.typical, self.diffusion.typical])
             flow.fields.register({f"{flow.name}_{name}": self._fields[name] for name in given})
+        else:
+            flow.scope.numbers |= {f"{flow.name}_{name}": numbers[name] for name in given}
         self._total = flow.space.zeros() if eddy_field else None
         if eddy_field:
             flow.fields.register({f"{flow.name}_{list(given)[1]}_tot": self._total})
@@ -54,8 +67,11 @@ class Material:
 
     def update(self) -> None:
         flow, fields = self._flow, self._fields
-        if fields is None:
+        if fields is None or self._is_current:
             return
+        for name, bound in self._bound.items():
+            bound.fill(fields[name][None])
+        self._is_current = not flow.hooks.has(HOOK) and all(b.steady for b in self._bound.values())
         flow.hooks.call(HOOK, flow.name, fields, flow.hooks.time())
         extremes = np.full((2, 2), -np.inf)
         if flow.space.size:
@@ -79,19 +95,27 @@ class Material:
         else:
             # Rounded, so that preconditioners need not follow every small change.
             return Property(2.0 ** round(math.log2(least * most) / 2), self._fields[name])
-        raise on_all_ranks(InputError(f"{self._flow.hooks.origin}: {HOOK} {problem}"))
+        if self._flow.hooks.has(HOOK):
+            raise on_all_ranks(InputError(f"{self._flow.hooks.origin}: {HOOK} {problem}"))
+        if not math.isfinite(least + most):
+            raise on_all_ranks(DivergenceError(f"{name} of {self._flow.name} is not finite"))
+        problem = f"it falls to {least:g} at t = {self._flow.clock.t:g}, but must stay positive."
+        raise on_all_ranks(InputError(f"{self._varying[name].origin}: {problem}"))
 
     def _fill(self, values: list[float]) -> None:
         for field, value in zip((self._fields or {}).values(), values, strict=False):
             field.fill(value)
 
     def state(self, prefix: str) -> tuple[dict[str, Array], list[float]]:
-        pairs = zip(self._fields or (), (self.inertia, self.diffusion), strict=False)
+        of_hook = self._fields if self._flow.hooks.has(HOOK) else None
+        pairs = zip(of_hook or (), (self.inertia, self.diffusion), strict=False)
         fields = {prefix + name: part.field for name, part in pairs if part.field is not None}
         return fields, [self.inertia.typical, self.diffusion.typical]
 
     def restore(self, prefix: str, fields: Mapping[str, np.ndarray], values: list[float]) -> None:
         """Give the hook the values that it left, since it may set them just once."""
+        if not self._flow.hooks.has(HOOK):
+            return
         self._fill(values)
         for name, field in (self._fields or {}).items():
             if prefix + name in fields:

@@ -74,6 +74,7 @@ class Scalar(Equation):
 
     def given_load(self) -> Array:
         load = self.space.zeros(1)
+        self.boundaries.update_given_fluxes()
         self.boundaries.add_fluxes(load)
         return load / (self._fluid.density * self.material.inertia.values)
 

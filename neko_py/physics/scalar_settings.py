@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from neko_py.case.settings import PositiveReal, SettingError, Settings
+from neko_py.case.settings import PositiveFormula, PositiveReal, SettingError, Settings
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.scalar_conditions import (
@@ -18,6 +18,7 @@ from neko_py.physics.boundaries.scalar_conditions import (
 from neko_py.physics.boundaries.zones import Zones
 from neko_py.physics.hooks import UserHooks
 from neko_py.physics.initial_conditions import InitialCondition, scalar_initial_conditions
+from neko_py.physics.material import Given
 from neko_py.physics.settings import VELOCITY_SOLVER, EquationSettings
 from neko_py.physics.sources.source import Source, scalar_source_terms
 from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
@@ -59,9 +60,9 @@ class ScalarSettings(EquationSettings):
     """The same; beside `name`, a second name for the field."""
     Pe: PositiveReal | None = None
     """Short for cp = 1 and lambda = 1 / Pe."""
-    cp: PositiveReal | None = None
+    cp: PositiveFormula | None = None
     """Specific heat capacity; 1 if not given."""
-    lambda_: PositiveReal | None = Field(None, validation_alias="lambda")
+    lambda_: PositiveFormula | None = Field(None, validation_alias="lambda")
     """Conductivity."""
     Pr_t: PositiveReal | None = None
     """The turbulent Prandtl number: lambda gains rho cp `nut_field` / `Pr_t`."""
@@ -105,7 +106,7 @@ class ScalarSettings(EquationSettings):
     def eddy_prandtl(self) -> float:
         return (self.alphat or self).Pr_t or 1.0
 
-    def properties(self) -> dict[str, float | None]:
+    def properties(self) -> dict[str, Given]:
         return {"cp": self.cp or 1.0, "lambda": 1 / self.Pe if self.Pe else self.lambda_}
 
     def field_names(self, name: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from neko_py.case.settings import PositiveReal, SettingError, Settings
+from neko_py.case.settings import PositiveFormula, PositiveReal, SettingError, Settings
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.condition import BoundaryCondition
 from neko_py.physics.boundaries.condition import boundary_conditions as boundary_types
@@ -15,6 +15,7 @@ from neko_py.physics.boundaries.zones import assign_facets, check_listed_once
 from neko_py.physics.flow import FlowOption
 from neko_py.physics.flow_rate import FlowRateSettings
 from neko_py.physics.initial_conditions import InitialCondition, initial_conditions
+from neko_py.physics.material import Given
 from neko_py.physics.sources.source import Source
 from neko_py.physics.sources.source import source_terms as source_types
 from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
@@ -51,7 +52,7 @@ class EquationSettings(Settings):
     def eddy_field(self) -> str:
         return self.nut_field
 
-    def properties(self) -> dict[str, float | None]:
+    def properties(self) -> dict[str, Given]:
         """The inertia and the diffusion coefficient, by the names that the hook knows."""
         raise NotImplementedError
 
@@ -82,7 +83,7 @@ class FluidSettings(EquationSettings):
     """Short for rho = 1 and mu = 1 / Re."""
     rho: PositiveReal | None = None
     """Density; 1 if not given."""
-    mu: PositiveReal | None = None
+    mu: PositiveFormula | None = None
     """Dynamic viscosity."""
     full_stress_formulation: bool | None = None
     """Use div(2 mu S) for the viscous force. `nut_field` implies it; without this key, so do a
@@ -120,7 +121,7 @@ class FluidSettings(EquationSettings):
             raise SettingError("Re", "it stands for rho and mu, so give either it or them.")
         return self
 
-    def properties(self) -> dict[str, float | None]:
+    def properties(self) -> dict[str, Given]:
         return {"rho": self.rho or 1.0, "mu": 1 / self.Re if self.Re else self.mu}
 
     def check_zones(self, mesh: Mesh) -> list[tuple[BoundaryCondition, np.ndarray]]:

@@ -16,7 +16,6 @@ from neko_py.case.settings import InputPath, NonNegativeReal, SettingError, Sett
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io import fld_series
 from neko_py.io.fld import read_fld, read_fld_share
-from neko_py.io.mesh_files import read_mesh
 from neko_py.sem.basis import resample
 from neko_py.sem.geometry import mesh_points
 from neko_py.sem.grid import Grid
@@ -123,6 +122,8 @@ class SnapshotKeys(Interpolation):
         from neko_py.io.neko_checkpoint import is_from_neko, read_neko_checkpoint
 
         path, transfer = self.file_name, Transfer(space)
+        from neko_py.io.mesh_files import read_mesh
+
         mesh = read_mesh(self.previous_mesh, space.comm) if self.previous_mesh else space.mesh
         with space.comm.agree():
             read: Any = read_neko_checkpoint if is_from_neko(path) else read_checkpoint

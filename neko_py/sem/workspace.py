@@ -22,10 +22,17 @@ class Workspace:
     @contextmanager
     def borrow(self, like: Array, dtype: DTypeLike = np.float64, rows: int = 0) -> Iterator[Array]:
         """An array of the shape of `like`, or so many `rows` of that. It may hold anything."""
-        shape = (rows, *like.shape) if rows else like.shape
-        spare = self._spare[shape, np.dtype(dtype)]
-        array = spare.pop() if spare else self._backend.zeros(shape, dtype)
+        array = self.take(like, rows, dtype)
         try:
             yield array
         finally:
-            spare.append(array)
+            self.give_back(array)
+
+    def take(self, like: Array, rows: int = 0, dtype: DTypeLike = np.float64) -> Array:
+        shape = (rows, *like.shape) if rows else like.shape
+        spare = self._spare[shape, np.dtype(dtype)]
+        return spare.pop() if spare else self._backend.zeros(shape, dtype)
+
+    def give_back(self, *arrays: Array) -> None:
+        for array in arrays:
+            self._spare[array.shape, array.dtype].append(array)

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neko_py.case.expression_grammar import FUNCTIONS
 from neko_py.case.expressions import Expression, ExpressionError
+from neko_py.case.operations import FUNCTIONS
 
 quick = settings(derandomize=True, max_examples=150, deadline=None, database=None)
-UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt erf erfc".split()  # noqa: SIM905
+UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt erf erfc floor ceil".split()  # noqa: SIM905
 DEFINITIONS = {
     **{f"{name}(x)": getattr(math, name) for name in UNARY},
     "abs(x - 0.5)": lambda x: abs(x - 0.5),
@@ -20,6 +20,13 @@ DEFINITIONS = {
     "min(x, 0.4)": lambda x: min(x, 0.4),
     "max(0.4, x)": lambda x: max(x, 0.4),
     "mod(-x, 0.3)": lambda x: math.fmod(-x, 0.3),
+    "sign(x - 0.5)": lambda x: np.sign(x - 0.5),
+    "hypot(x, 2)": lambda x: math.hypot(x, 2),
+    "pow(2 * x, x)": lambda x: (2 * x) ** x,
+    "clamp(x, 0.2, 0.6)": lambda x: min(max(x, 0.2), 0.6),
+    "if(x < 0.4, x, -x)": lambda x: x if x < 0.4 else -x,
+    "zeros(x) + x": lambda x: x,
+    "ones(x) * x": lambda x: x,
 }
 
 
@@ -41,8 +48,18 @@ DEFINITIONS = {
         ("1.d1 + .5 + 2. + 1E-1", 12.6),
         ("2*pi", 2 * math.pi),
         ("U_0^2", 9),
+        ("(1 < 2) + 2*(2 <= 2) + 4*(1 > 2) + 8*(1 >= 2) + 16*(2 == 2) + 32*(2 != 2)", 19),
+        ("1 + 1 < 3 && 0 || !0 && 2 ~= 3", 1),
+        ("5 && 7", 1),
+        ("0 ? 1 : 0 ? 2 : 3", 3),
+        ("U_0 > 2 ? 5 : 1/0", 5),
+        ("if (U_0 > 4) 1; else if (U_0 > 2) 2; else 3;", 2),
+        ("2*U_0:U_0", 6),
+        ("U_0 < 2 ? 1 : U_0:U_0", 3),
+        ("2.*U_0.^2./3 + 2.^-1", 6.5),
         ("1" + "+1" * 4000, 4001),
         ("(" * 50 + "1" + ")" * 50, 1),
+        ("min(1, 1 || 1 && 1 < 1 + 1 * " * 50 + "1" + ")" * 50, 1),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -84,9 +101,9 @@ def test_overflow_is_quick_and_quiet():
     [
         ("", 1, "found the end"),
         ("1 +", 4, "found the end"),
-        ("2 x", 3, "expected one of"),
+        ("2 x", 3, "expected an operator"),
         ("1 + (x", 7, "bracket of column 5"),
-        ("x)", 2, "expected one of"),
+        ("x)", 2, "expected an operator"),
         ("1 + sine(x)", 5, 'mean "sin"'),
         ("1 + sin", 5, "is a function"),
         ("min(x)", 1, "2 arguments, not 1"),
@@ -95,8 +112,14 @@ def test_overflow_is_quick_and_quiet():
         ("wind", 1, "is an array"),
         ("z", 1, "a variable and a constant"),
         ("1e999", 1, "too large"),
-        ("x > 1", 3, "expected one of"),
-        ("x.real", 2, "expected one of"),
+        ("0 < x < 1", 7, "cannot be chained"),
+        ("x = 1", 3, "expected an operator"),
+        ("x ? 1", 6, "to go with the .* of column 3"),
+        ("x.^2.^3", 6, "Add brackets"),
+        ("wind[2]", 1, "from 0 to 1"),
+        (" {1, 2}", 2, "a vector begins"),
+        ("1 + @f", 5, "unknown"),
+        ("x.real", 1, "unknown"),
         ("__import__('os')", 1, "not a function"),
         ("(" * 60 + "1" + ")" * 60, 52, "limit of 50"),
         ("-" * 5000 + "1", 52, "limit of 50"),
@@ -143,7 +166,29 @@ def test_arithmetic_follows_its_tree(tree):
 
 
 @quick
-@given(st.lists(st.sampled_from([*"x1.+-*/^(), e$", "min", "sin"]), max_size=10).map("".join))
+@given(
+    st.lists(
+        st.sampled_from([*"x1.+-*/^(), e$?:<=!&|{}[];@", "min", "sin", "if", "else", "inside"]),
+        max_size=12,
+    ).map("".join)
+)
 def test_any_text_gives_a_number_or_a_message(text):
     with contextlib.suppress(ExpressionError):
         assert isinstance(Expression(text).evaluate(np, 0.5), float)
+
+
+@pytest.mark.parametrize(
+    "text", [*DEFINITIONS, "x^3 / (1 + x) - 2^x", "atan2(x^2, x - 2)", "mod(3, x)", "-x * t"]
+)
+def test_derivatives_are_the_limits_of_differences(text):
+    x, h, expression = np.array([0.13, 0.47, 0.83]), 1e-6, Expression(text)
+    difference = expression.evaluate(np, x + h, t=2) - expression.evaluate(np, x - h, t=2)
+    slope = expression.derivative("x").evaluate(np, x, t=2) + 0 * x
+    assert slope == pytest.approx(difference / (2 * h), rel=1e-7, abs=1e-8)
+    assert expression.derivative("y").number == 0
+
+
+def test_the_derivative_of_a_field_is_its_gradient():
+    expression = Expression("x * u^2 + inside(hot)", open_ended=True)
+    assert expression.derivative("y").variables == {"x", "u", "du_dy"}
+    assert Expression("(-x)^2").derivative("x").evaluate(np, 3) == 6

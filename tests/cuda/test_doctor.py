@@ -19,7 +19,7 @@ def few_samples(monkeypatch):
     """One kernel of each family; test_kernels.py and test_compile.py go through them all."""
     for family in ("element_samples", "vector_samples"):
         whole = getattr(samples, family)
-        monkeypatch.setattr(samples, family, lambda *sizes, whole=whole: [next(whole(*sizes))])
+        monkeypatch.setattr(samples, family, lambda *a, whole=whole, **k: [next(whole(*a, **k))])
 
 
 def test_orders_are_ranges_and_lists():

@@ -13,6 +13,7 @@ from neko_py.errors import InputError
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch
 from neko_py.physics.boundaries.dirichlet import DirichletValues
 from neko_py.physics.boundaries.frames import Frames
+from neko_py.physics.boundaries.inlets import InflowByRate, InletScaling
 from neko_py.physics.boundaries.tractions import ShearStress, WallModel, WallStress
 from neko_py.physics.flow import Flow
 from neko_py.physics.material import Material
@@ -58,9 +59,15 @@ class Boundaries:
         )
         self._force_flux = self._flux_matrix(list(self._mirror_planes(forcing)))
         self._given_tractions = [
-            (patch.surface.integration(3), condition.traction(patch))
+            (patch.surface.integration(3), patch.bound(condition.value))
             for condition, patch in self._patches
             if isinstance(condition, ShearStress)
+        ]
+        self._tractions: list[Array] = []
+        self._inlets = [
+            InletScaling(condition, patch, self.velocity, material)
+            for condition, patch in self._patches
+            if isinstance(condition, InflowByRate)
         ]
         self._wall_models = [
             WallStress(condition, patch, material)
@@ -73,6 +80,7 @@ class Boundaries:
         self.labels = PERIODIC_LABEL * space.mesh.links.periodic
         for condition, facets in assigned:
             self.labels[facets] = condition.label
+            flow.scope.walls[facets] |= condition.is_wall
         self._checked = False
 
     def start(self) -> None:
@@ -103,11 +111,17 @@ class Boundaries:
         """Work out the values for the new time."""
         for condition, patch in self._patches:
             condition.update(patch)
+        self.update_tractions()
+        for inlet in self._inlets:
+            inlet.update()
         for wall in self._wall_models:
             wall.update()
         if not self._checked:
             self._checked = True
             self._check_values()
+
+    def update_tractions(self) -> None:
+        self._tractions = [formulas.values() for _, formulas in self._given_tractions]
 
     def impose(self) -> None:
         self.velocity.impose(self._flow.velocity)
@@ -116,7 +130,7 @@ class Boundaries:
             self.frames.impose(self._flow.velocity)
 
     def add_given_tractions(self, rhs: Array) -> None:
-        for integration, traction in self._given_tractions:
+        for (integration, _), traction in zip(self._given_tractions, self._tractions, strict=True):
             self._flow.space.backend.sparse_product(rhs, integration, traction, base=rhs)
 
     def subtract_fluxes(self, rhs: Array, assembled_force: Array, rate: float) -> None:

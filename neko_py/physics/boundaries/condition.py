@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.case.expressions import Expression
+from neko_py.case.programs import AXES
 from neko_py.case.settings import Registry
 from neko_py.mesh.labels import NumberOrName, known_labels
+from neko_py.physics.bound_formulas import BoundFormulas
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.hooks import FieldSet
+from neko_py.physics.names import NORMALS
+from neko_py.physics.points import SurfacePoints
 from neko_py.sem.surface import Surface
 
 #: The largest other component of the normal on a facet that faces an axis.
@@ -38,11 +44,29 @@ class Patch:
     pressure: Array = None
     #: (M,): a scalar's value, or its flux.
     scalar: Array = None
+    _bound: dict[tuple[int, ...], BoundFormulas] = field(default_factory=dict)
 
     def flow_velocity(self) -> Array:
         return self.flow.velocity.reshape(3, self.flow.space.size).take(
             self.surface.indices, axis=1
         )
+
+    def bound(self, formulas: Sequence[Expression]) -> BoundFormulas:
+        key = tuple(map(id, formulas))
+        if key not in self._bound:
+            changes = any(formula.variables - {*AXES, *NORMALS} for formula in formulas)
+            self._bound[key] = self.flow.scope.bind(formulas, SurfacePoints(self.surface), changes)
+        return self._bound[key]
+
+    def evaluate(self, formulas: Sequence[Expression]) -> Array:
+        """(formulas, M), at the clock's time."""
+        return self.bound(formulas).values()
+
+    def prescribe(self, out: Array, formulas: Sequence[Expression]) -> None:
+        """The same into an array that nothing else writes to."""
+        is_first, bound = tuple(map(id, formulas)) not in self._bound, self.bound(formulas)
+        if is_first or not bound.steady:
+            bound.fill(out)
 
     def faced_axes(self) -> np.ndarray:
         """(3, F): flags the axis that each facet faces, if it faces one."""
@@ -67,6 +91,9 @@ class ZoneCondition(FlowOption):
     allow_absent_zones: bool = False
     """Ignore zones that the mesh lacks, as the old layout does."""
 
+    def formula_reach(self, key: str) -> str:
+        return "boundary"
+
     def start(self, patch: Patch) -> None:
         """Set the values that never change. The flow has its initial or restored fields."""
 
@@ -80,6 +107,8 @@ class BoundaryCondition(ZoneCondition):
     #: Its number in the file that `output_boundary` writes.
     label: ClassVar[int] = 0
     fixes_pressure: ClassVar[bool] = False
+    #: Whether `wall_distance` is measured from it.
+    is_wall: ClassVar[bool] = False
     #: Whose flux enters the pressure equation: that of the new velocity, or of the explicit terms.
     flux: ClassVar[Literal["velocity", "force", None]] = None
     #: The part of the velocity that it fixes, if that turns with the boundary.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import ClassVar, Literal
 
-from neko_py.case.settings import OneFormula, PositiveReal, Vector3
+from neko_py.case.settings import PositiveReal, PressureFormula, VectorFormula
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 
 
@@ -23,15 +23,14 @@ class NormalOutflow(Outflow):
     not_built: ClassVar[dict[str, object]] = {"file_name": None}
     directions: ClassVar[Literal["tangential"]] = "tangential"
 
-    value: Vector3 | None = None
+    value: VectorFormula | None = None
     """The velocity, whose normal component is ignored. Without it, the initial one is kept."""
 
     def update(self, patch: Patch) -> None:
         if self.value is None:  # taken anew, since hooks and scripts may change the flow
             patch.velocity[...] = patch.flow_velocity()
         else:
-            for component, value in zip(patch.velocity, self.value, strict=True):
-                component.fill(value)
+            patch.prescribe(patch.velocity, self.value)
         super().update(patch)
 
 
@@ -75,8 +74,8 @@ class NormalUserOutflow(NormalOutflow, UserPressure):
 class ExpressionPressure(Outflow):
     """An outflow whose pressure is a formula."""
 
-    value: OneFormula
-    """p in terms of x, y, z, t, dt and the constants."""
+    value: PressureFormula
+    """The pressure."""
 
     def update(self, patch: Patch) -> None:
-        patch.pressure[...] = patch.flow.evaluate(self.value, patch.surface.coordinates)
+        patch.prescribe(patch.pressure[None], [self.value])

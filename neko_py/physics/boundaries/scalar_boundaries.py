@@ -57,6 +57,11 @@ class ScalarBoundaries:
                         f"t = {flow.clock.t:g}."
                     )
 
+    def update_given_fluxes(self) -> None:
+        for condition, patch in self._patches:
+            if not (condition.fixes_value or condition.hook):
+                condition.update(patch)
+
     def add_fluxes(self, rhs: Array) -> None:
         for integration, flux in self._fluxes:
             self._flow.space.backend.sparse_product(rhs, integration, flux, base=rhs)

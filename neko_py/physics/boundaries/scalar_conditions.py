@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from pydantic import AliasChoices, Field
 
-from neko_py.case.settings import OneFormula, Real, Registry
+from neko_py.case.settings import Registry, RunFormula
 from neko_py.physics.boundaries.condition import Patch, ZoneCondition
 
 
@@ -20,54 +20,28 @@ scalar_conditions: Registry[ScalarCondition] = Registry(
 )
 
 
-@scalar_conditions.register("dirichlet")
+@scalar_conditions.register("dirichlet", "expression_dirichlet", "expression")
 class Dirichlet(ScalarCondition):
-    """A uniform value."""
+    """A given value."""
 
-    value: Real
+    value: RunFormula
     """The value."""
 
-    def start(self, patch: Patch) -> None:
-        patch.scalar.fill(self.value)
+    def update(self, patch: Patch) -> None:
+        patch.prescribe(patch.scalar[None], [self.value])
 
 
-@scalar_conditions.register("neumann")
+@scalar_conditions.register("neumann", "expression_neumann")
 class Neumann(ScalarCondition):
-    """A uniform flux."""
+    """A given flux."""
 
     fixes_value: ClassVar[bool] = False
 
-    flux: Real
+    flux: RunFormula = Field(validation_alias=AliasChoices("flux", "value"))
     """lambda ds/dn along the outward normal: a positive flux adds scalar."""
 
-    def start(self, patch: Patch) -> None:
-        patch.scalar.fill(self.flux)
-
-
-@scalar_conditions.register("expression_dirichlet", "expression")
-class ExpressionDirichlet(ScalarCondition):
-    """A formula for the value."""
-
-    value: OneFormula
-    """The value in terms of x, y, z, t, dt and the constants."""
-
-    def start(self, patch: Patch) -> None:
-        if not self.value.variables & {"t", "dt"}:
-            patch.scalar[...] = patch.flow.evaluate(self.value, patch.surface.coordinates)
-
     def update(self, patch: Patch) -> None:
-        if self.value.variables & {"t", "dt"}:
-            patch.scalar[...] = patch.flow.evaluate(self.value, patch.surface.coordinates)
-
-
-@scalar_conditions.register("expression_neumann")
-class ExpressionNeumann(ExpressionDirichlet):
-    """A formula for the flux."""
-
-    fixes_value: ClassVar[bool] = False
-
-    value: OneFormula = Field(validation_alias=AliasChoices("flux", "value"))
-    """lambda ds/dn in terms of x, y, z, t, dt and the constants."""
+        patch.prescribe(patch.scalar[None], [self.flux])
 
 
 @scalar_conditions.register("user", "user_dirichlet", "user_pointwise", "user_poinwise")

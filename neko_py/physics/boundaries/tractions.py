@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
-from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, Vector3
+from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, VectorFormula
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 from neko_py.physics.turbulence.wall_laws import WALL_LAWS
 
@@ -26,12 +25,8 @@ class ShearStress(BoundaryCondition):
     label: ClassVar[int] = 9
     directions: ClassVar[Literal["normal"]] = "normal"
 
-    value: Vector3
+    value: VectorFormula
     """The force a unit area on the fluid. Its normal part has no effect."""
-
-    def traction(self, patch: Patch) -> Array:
-        values = np.outer(self.value, np.ones_like(patch.surface.host_area))
-        return patch.flow.space.backend.to_device(values)
 
 
 @boundary_conditions.register("wall_model")
@@ -39,6 +34,7 @@ class WallModel(BoundaryCondition):
     """No flow through the boundary, and the stress that a law of the wall gives."""
 
     label: ClassVar[int] = 10
+    is_wall: ClassVar[bool] = True
     directions: ClassVar[Literal["normal"]] = "normal"
     not_built: ClassVar[dict[str, object]] = {"sampling": None}
 

@@ -7,9 +7,12 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from neko_py.case.settings import Formula, Vector3
+from neko_py.backends.pointwise import Pointwise
+from neko_py.case.settings import VectorFormula
 from neko_py.physics.blasius import BlasiusLayer
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
+
+_along = Pointwise(lambda velocity, normal: velocity - (velocity @ normal) * normal)
 
 
 @boundary_conditions.register("symmetry")
@@ -33,21 +36,36 @@ class NoSlip(PrescribedVelocity):
     """A wall at rest."""
 
     label: ClassVar[int] = 1
+    is_wall: ClassVar[bool] = True
     not_built: ClassVar[dict[str, object]] = {"moving": False}
 
 
-@boundary_conditions.register("velocity_value")
+@boundary_conditions.register("velocity_value", "expression_velocity")
 class VelocityValue(PrescribedVelocity):
-    """A uniform velocity: an inlet or a sliding wall."""
+    """A given velocity: an inlet or a sliding wall."""
 
     label: ClassVar[int] = 2
 
-    value: Vector3
+    value: VectorFormula
     """The velocity."""
 
-    def start(self, patch: Patch) -> None:
-        for component, value in zip(patch.velocity, self.value, strict=True):
-            component.fill(value)
+    def update(self, patch: Patch) -> None:
+        patch.prescribe(patch.velocity, self.value)
+
+
+@boundary_conditions.register("moving_wall")
+class MovingWall(VelocityValue):
+    """A wall that slides or turns within itself."""
+
+    label: ClassVar[int] = 1
+    is_wall: ClassVar[bool] = True
+
+    value: VectorFormula
+    """The wall's velocity. Its normal part is dropped, so that no fluid crosses the wall."""
+
+    def update(self, patch: Patch) -> None:
+        velocity = patch.evaluate(self.value)
+        patch.flow.space.backend.pointwise(_along, patch.velocity, velocity, patch.surface.normal)
 
 
 @boundary_conditions.register("blasius_profile")
@@ -60,27 +78,6 @@ class BlasiusProfile(PrescribedVelocity, BlasiusLayer):
         patch.flow.space.backend.upload(
             patch.velocity, self.profile(patch.surface.host_coordinates)
         )
-
-
-@boundary_conditions.register("expression_velocity")
-class ExpressionVelocity(PrescribedVelocity):
-    """A formula for each component of the velocity."""
-
-    label: ClassVar[int] = 2
-
-    value: tuple[Formula, Formula, Formula]
-    """u, v and w in terms of x, y, z, t, dt and the constants."""
-
-    def start(self, patch: Patch) -> None:
-        self._evaluate(patch, unsteady=False)
-
-    def update(self, patch: Patch) -> None:
-        self._evaluate(patch, unsteady=True)
-
-    def _evaluate(self, patch: Patch, unsteady: bool) -> None:
-        for component, formula in zip(patch.velocity, self.value, strict=True):
-            if bool(formula.variables & {"t", "dt"}) == unsteady:
-                component[...] = patch.flow.evaluate(formula, patch.surface.coordinates)
 
 
 @boundary_conditions.register(

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pydantic import AliasChoices, BeforeValidator, Field
+from pydantic import AliasChoices, Field
 
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.expressions import Expression
-from neko_py.case.settings import Formula, OneFormula, Real, Vector3
-from neko_py.case.values import only_entry
+from neko_py.case.settings import RateFormula, VectorFormula
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import (
     Action,
@@ -26,76 +25,45 @@ _itself = Pointwise(lambda values: values)
 _stacked = Pointwise(lambda *fields: np.array(fields))
 
 
-def _uniform(values: Sequence[float]) -> Action:
+def from_formulas(flow: Flow, formulas: Sequence[Expression]) -> Action:
+    bound = flow.scope.bind(formulas)
+
     def add(forcing: Forcing, t: float) -> None:
-        forcing.uniform[: len(values)] += values
+        if bound.uniform:
+            forcing.uniform[: len(formulas)] += bound.numbers(t)
+        else:
+            out, base = forcing.claim()
+            bound.fill(out, t, base)
 
     return add
 
 
-@source_terms.register("constant")
-class ConstantSource(Source):
-    """A uniform acceleration."""
+@source_terms.register("constant", "expression")
+class GivenSource(Source):
+    """A given acceleration."""
 
-    values: Vector3
+    values: VectorFormula = Field(validation_alias=AliasChoices("values", "value"))
     """Its three components."""
 
     def pushes_along(self, normals: np.ndarray) -> np.ndarray:
-        return has_part_along(self.values, normals)
+        pushed = has_part_along([formula.number or 0.0 for formula in self.values], normals)
+        for axis, formula in zip(np.eye(3), self.values, strict=True):
+            pushed |= has_part_along(axis, normals) & bool(formula.variables)
+        return pushed
 
     def build(self, flow: Flow) -> Action:
-        return _uniform(self.values)
+        return from_formulas(flow, self.values)
 
 
-@scalar_source_terms.register("constant")
-class ConstantScalarSource(Source):
-    """A uniform rate of change."""
+@scalar_source_terms.register("constant", "expression")
+class GivenScalarSource(Source):
+    """A given rate of change."""
 
-    values: Annotated[Real, BeforeValidator(only_entry)]
+    values: RateFormula = Field(validation_alias=AliasChoices("values", "value"))
     """The rate, alone or as an array of one."""
 
     def build(self, flow: Flow) -> Action:
-        return _uniform([self.values])
-
-
-def _from_formulas(flow: Flow, formulas: Sequence[Expression]) -> Action:
-    def evaluate(position: Any, t: Any, dt: Any) -> Any:
-        x, y, z = position
-        return np.array([formula.evaluate(np, x, y, z, t, dt) for formula in formulas])
-
-    if not any(formula.variables & set("xyz") for formula in formulas):
-        return lambda forcing, t: _uniform(evaluate([None] * 3, t, flow.clock.dt))(forcing, t)
-    kernel, coordinates = Pointwise(evaluate), flow.space.coordinates
-    return lambda forcing, t: forcing.add(kernel, coordinates, t, flow.clock.dt)
-
-
-@source_terms.register("expression")
-class ExpressionSource(Source):
-    """A formula for each component of the acceleration."""
-
-    value: tuple[Formula, Formula, Formula] = Field(
-        validation_alias=AliasChoices("value", "values")
-    )
-    """The three in terms of x, y, z, t, dt and the constants."""
-
-    def pushes_along(self, normals: np.ndarray) -> np.ndarray:
-        parts = zip(np.eye(3), self.value, strict=True)
-        axes = [axis for axis, formula in parts if formula.variables or formula.evaluate(np)]
-        return np.any([has_part_along(axis, normals) for axis in axes], axis=0)
-
-    def build(self, flow: Flow) -> Action:
-        return _from_formulas(flow, self.value)
-
-
-@scalar_source_terms.register("expression")
-class ExpressionScalarSource(Source):
-    """A formula for the rate of change."""
-
-    value: OneFormula = Field(validation_alias=AliasChoices("value", "values"))
-    """The rate in terms of x, y, z, t, dt and the constants."""
-
-    def build(self, flow: Flow) -> Action:
-        return _from_formulas(flow, [self.value])
+        return from_formulas(flow, [self.values])
 
 
 @source_terms.register("field")

@@ -93,7 +93,9 @@ class GradientJumpPenalty(Source):
             for fluxes, values in zip(all_fluxes, flow.unknowns, strict=True):
                 backend.facet_fluxes(fluxes, values, space.metrics)
             if turn:
-                backend.sparse_product(all_fluxes, turn, all_fluxes)
+                with space.borrow(all_fluxes) as unturned:
+                    unturned[...] = all_fluxes
+                    backend.sparse_product(all_fluxes, turn, unturned)
             for c, fluxes in enumerate(all_fluxes):
                 backend.jump_penalty(
                     force[c], fluxes, facing.halo(fluxes), facing.places, flow.velocity, strengths,

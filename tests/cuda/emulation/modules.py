@@ -17,9 +17,9 @@ from tests.cuda.emulation.device import device
 from tests.cuda.emulation.launch import RawKernel
 
 UFUNCS = """
-    absolute abs add arccos arcsin arctan arctan2 cos cosh exp fmod heaviside hypot isfinite isnan
-    log log10 maximum minimum multiply negative power reciprocal sign sin sinh sqrt square subtract
-    tan tanh true_divide
+    absolute abs add arccos arcsin arctan arctan2 ceil cos cosh exp floor fmod hypot isfinite isnan
+    less log log10 maximum minimum multiply negative power reciprocal sign sin sinh sqrt square
+    subtract tan tanh true_divide
 """
 PROPERTIES = {"name": b"host emulation", "major": 8, "minor": 0, "totalGlobalMem": 40 * 2**30}
 DEVICE_COUNT = 4
@@ -68,6 +68,10 @@ def concatenate(arrays, axis=0):
     return compute("concatenate", lambda *parts: np.concatenate(parts, axis), *_arrays(arrays))
 
 
+def searchsorted(breaks, values, side):
+    return compute("searchsorted", lambda *a: np.searchsorted(*a, side), *_arrays([breaks, values]))
+
+
 def _arrays(items):
     if not all(isinstance(item, ndarray) for item in items):
         raise TypeError("Only device arrays can be used here")
@@ -98,7 +102,7 @@ def stand_ins():
     cupy = _module(
         "cupy",
         *(ndarray, RawKernel, empty, zeros, asarray, ascontiguousarray, copyto),
-        *(where, cross, stack, concatenate),
+        *(where, cross, stack, concatenate, searchsorted),
         **{name: elementwise(getattr(np, name)) for name in UFUNCS.split()},
         **{name: reduction(name) for name in REDUCTIONS},
         __version__="14.0.0",

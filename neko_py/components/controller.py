@@ -1,0 +1,72 @@
+"""Controllers: numbers that follow a law from step to step, and that expressions can use."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from neko_py.case.expression_grammar import NAME
+from neko_py.case.settings import Real, RunFormula, SettingError
+from neko_py.case.wording import suggestion
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+
+
+@simulation_components.register("controller")
+class ControllerSettings(ComponentSettings):
+    """State variables, updated from measures after each step. Expressions know them by name."""
+
+    names_its_columns: ClassVar[bool] = True
+
+    state: dict[str, Real] = Field(min_length=1, max_length=100)
+    """Each variable with its initial value."""
+    update: dict[str, RunFormula]
+    """The new value of each. All see the old state, and the components before this one."""
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for name in self.state:
+            if not re.fullmatch(NAME, name):
+                raise SettingError("state", f'"{name}" is no name. Use letters, digits and _.')
+            if name not in self.update:
+                raise SettingError("update", f'it has no law for "{name}". Add one.')
+        for name in self.update.keys() - self.state.keys():
+            hint = suggestion(name, self.state) or " Add it there."
+            raise SettingError(f"update.{name}", f"state has no such variable.{hint}")
+        return self
+
+    def formula_reach(self, key: str) -> str:
+        return "number"
+
+    def table_columns(self) -> Sequence[str]:
+        return list(self.state)
+
+    def build(self, run: RunView) -> Component:
+        return Controller(self, run)
+
+
+class Controller(Component):
+    computes_each_row = False
+
+    def __init__(self, settings: ControllerSettings, run: RunView) -> None:
+        self._initial, self._clock = settings.state, run.clock
+        self._laws = run.scope.bind([settings.update[name] for name in settings.state])
+        self.row = list(settings.state.values())
+        self._step = run.clock.tstep
+
+    def compute(self) -> None:
+        if self._clock.tstep > self._step:  # only a new step moves it on
+            self._step, self.row = self._clock.tstep, self._laws.numbers()
+
+    def state(self) -> dict[str, Any]:
+        return {"state": dict(zip(self._initial, self.row, strict=True))}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.row = [state.get("state", {}).get(*item) for item in self._initial.items()]
