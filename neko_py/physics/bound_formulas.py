@@ -144,7 +144,9 @@ class BoundFormulas:
         numbers = sorted(taken.intersection(on_host) - literal.keys())
         fields = sorted(taken.intersection(fields))
 
-        stored: Array = scope.space.backend.zeros((len(fixed), *self.points.shape)) if fixed else None
+        stored: Array = (
+            scope.space.backend.zeros((len(fixed), *self.points.shape)) if fixed else None
+        )
         for row, place in enumerate(fixed):
             needed = leading_to(steps, [place], literal)
             values = run(steps, needed, dict(literal), np, partial(scope.fixed, points=self.points))

@@ -43,7 +43,9 @@ class Material:
         self._flow, self._eddy_field = flow, eddy_field
         self._varying = varying(given)
         self._bound = {name: flow.scope.bind([given]) for name, given in self._varying.items()}
-        numbers: dict[str, Any] = {name: getattr(v, "number", v) or math.nan for name, v in given.items()}
+        numbers: dict[str, Any] = {
+            name: getattr(v, "number", v) or math.nan for name, v in given.items()
+        }
         self.inertia, self.diffusion = map(Property, numbers.values())
         self._fields, self._is_current = None, False
         if flow.hooks.has(HOOK) or self._varying:

@@ -142,8 +142,10 @@ WORDS = ["a", "b", "@f", "f.u", "a_0", "$(number)", "$(constants.a)", "x", "1", 
 TEXT = st.lists(st.sampled_from(WORDS), max_size=5).map(" ".join)
 VALUE = st.recursive(
     TEXT | st.integers(-1, 1) | st.none(),
-    lambda inner: st.lists(inner, max_size=3)
-    | st.dictionaries(st.sampled_from(["u", "p", "value", "default", "parameters"]), inner),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["u", "p", "value", "default", "parameters"]), inner)
+    ),
     max_leaves=4,
 )
 

@@ -39,7 +39,12 @@ def test_fields_gradients_normals_and_properties(fuse):
     texts = "u * t + w * sin(x)", "du_dy > 1 ? ddu_dy_dx : fluid_mu_tot", "t + 1", "y"
     formulas = [Expression(text, open_ended=True) for text in texts]
     x, y, _ = space.host_coordinates()
-    expected = [3 * x * y**2 + 2 * np.sin(x), np.where(2 * x * y > 1 + 1e-9, 2 * y, 1), 4 + 0 * x, y]
+    expected = [
+        3 * x * y**2 + 2 * np.sin(x),
+        np.where(2 * x * y > 1 + 1e-9, 2 * y, 1),
+        4 + 0 * x,
+        y,
+    ]
     clear = np.abs(2 * x * y - 1) > 1e-9
     values = scope.bind(formulas, fuse=fuse).values(t=3)
     assert np.abs(values - expected)[:, clear].max() < 1e-12
@@ -58,7 +63,10 @@ def test_properties_and_starts_by_region():
     y = simulation.fields.y
     assert np.array_equal(simulation.fields["T"], np.interp(y, [0.49, 0.5, 0.51], [2, 1.5, 1]))
     simulation.run()
-    assert velocity_error(simulation, lambda x, y, z: (np.interp(y, [0, 0.5, 1], [0, 0.25, 1]), 0, 0)) < EXACT
+    assert (
+        velocity_error(simulation, lambda x, y, z: (np.interp(y, [0, 0.5, 1], [0, 0.25, 1]), 0, 0))
+        < EXACT
+    )
     assert np.abs(simulation.fields["T"] - np.interp(y, [0, 0.5, 1], [0, 0.2, 1])).max() < EXACT
 
 
@@ -91,7 +99,13 @@ def controlled(**changes):
         {"type": "controller", "state": {"force": 1, "count": 0}, "update": law},
     ]
     source = {"fluid.source_terms": [{"type": "constant", "values": ["force / 2", 0, 0]}]}
-    return box("xz", WALLS) | TO_STEADY_STATE | source | {"simulation_components": components} | changes
+    return (
+        box("xz", WALLS)
+        | TO_STEADY_STATE
+        | source
+        | {"simulation_components": components}
+        | changes
+    )
 
 
 def test_a_controller_reaches_its_target_and_the_run_stops_there():
@@ -133,7 +147,10 @@ def inflow(text):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        (inflow("1 + wal_distance"), r"line \d+: case.fluid.boundary_conditions.1..value.1.: at column 5"),
+        (
+            inflow("1 + wal_distance"),
+            r"line \d+: case.fluid.boundary_conditions.1..value.1.: at column 5",
+        ),
         (inflow("1 + dT_dx"), 'column 5 .*"dT_dx" is unknown'),
         (inflow("y + sqrt(0.025 - t)"), r"value.1.: at column 5 .* not finite at \(0, .* t = 0.03"),
         (inflow("2 / (tstep - 2)"), r"value.1.: at column 3 .* not finite at t = 0.02"),
