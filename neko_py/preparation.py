@@ -60,6 +60,7 @@ class Preparation:
         self.comm = comm
         with comm.agree():
             self.case = _own_copy(case)
+            self.case.expand()
             self.params = self.case.params
         if isinstance(user, str | os.PathLike):
             self.params["user_file"], user = self._located(user), None

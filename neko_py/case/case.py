@@ -57,6 +57,7 @@ class Case:
         case = cls(data, folder)
         for assignment in overrides:
             layout.override(case._tree, case._shared, assignment)
+        case.expand()
         return case
 
     @classmethod
@@ -73,7 +74,12 @@ class Case:
         for assignment in overrides:
             layout.override(case._tree, case._shared, assignment)
         case._warnings += warnings
+        case.expand()
         return case
+
+    def expand(self) -> None:
+        """Replace generators by their copies. Loading and validating do this themselves."""
+        layout.expand(self._tree, self._shared)
 
     def to_json(self) -> str:
         """The case as a strict JSON file in the 1.0 layout."""
@@ -85,6 +91,7 @@ class Case:
 
     def validate(self, model: type[Model]) -> Model:
         """The `case` object as an instance of `model`, or an `InputError` that lists the faults."""
+        self.expand()
         constants = self.constants()
         keys = {key: value for key, value in self._tree.items() if key not in CONSTANT_KEYS}
         settings = self._validate(model, keys, constants, ())

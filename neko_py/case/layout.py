@@ -5,6 +5,7 @@ one file gives a key in both forms the 1.0 form wins, as in Neko, and the old on
 to be reported as unknown.
 """
 
+from neko_py.case import generators
 from neko_py.case.editing import merge_patch, set_from_text
 from neko_py.case.old_boundaries import (
     pass_on_inflow,
@@ -101,6 +102,13 @@ def override(case: Section, shared: Section, assignment: str) -> None:
     _rename_types(case)
     _share(case.section("fluid"), shared, overwrite=False)
     pass_on_inflow(case.section("fluid"), inflow)
+
+
+def expand(case: Section, shared: Section) -> None:
+    """Expand the generators of an upgraded case. Only then are the types of their copies known."""
+    if generators.expand(case):
+        _rename_types(case)
+        _share(case.section("fluid"), shared, overwrite=False)
 
 
 def _inflow_now(case: Section) -> Section:
