@@ -64,29 +64,21 @@ class _Page:
             yield from self.section(below)
 
     def types(self, registry: Registry[Any], path: str) -> Iterator[str]:
-        names: dict[type[Settings], list[str]] = {}
-        for name, cls in registry.classes().items():
-            names.setdefault(cls, []).append(name)
+        names = names_by_class(registry)
         if names:
             yield f"The key `type` chooses the {registry.kind}."
         if missing := [name for name in registry.not_built if name not in registry.classes()]:
             yield f"Types of Neko that are refused as not built: {_listed(missing)}."
         for cls, spellings in sorted(names.items(), key=lambda item: item[1][0]):
             yield f"### {_listed(spellings)}"
-            if not _summary(cls):
+            if not summary(cls):
                 self.undescribed.append(f"{path}: {spellings[0]}")
             yield from self.keys(cls, path, chosen_by_type=True)
 
     def keys(self, cls: type[Settings], path: str, chosen_by_type: bool = False) -> Iterator[str]:
-        cls.model_rebuild()
-        yield _summary(cls)
+        yield summary(cls)
         rows = []
-        for name, spellings in cls.spellings().items():
-            if name == "type" and chosen_by_type:
-                continue
-            field = cls.model_fields[name]
-            # An alias such as "lambda" hides a field name that only Python needs.
-            spellings = [key for key in spellings if key == spellings[0] or not key.endswith("_")]
+        for name, spellings, field in declared_keys(cls, chosen_by_type):
             key_path = f"{path}.{spellings[0]}".removeprefix("case.")
             text = explanation(cls, name)
             if not text:
@@ -138,22 +130,52 @@ class _Page:
         return f"[{label}](#{anchor})"
 
 
-def _limits(metadata: list[Any], words: dict[str, str]) -> str:
+def names_by_class(registry: Registry[Any]) -> dict[type[Settings], list[str]]:
+    names: dict[type[Settings], list[str]] = {}
+    for name, cls in registry.classes().items():
+        names.setdefault(cls, []).append(name)
+    return names
+
+
+def declared_keys(
+    cls: type[Settings], chosen_by_type: bool = False
+) -> Iterator[tuple[str, list[str], FieldInfo]]:
+    """Each field with its name and its spellings in a case file."""
+    cls.model_rebuild()
+    for name, spellings in cls.spellings().items():
+        if name != "type" or not chosen_by_type:
+            # An alias such as "lambda" hides a field name that only Python needs.
+            written = [key for key in spellings if key == spellings[0] or not key.endswith("_")]
+            yield name, written, cls.model_fields[name]
+
+
+def limits(metadata: list[Any], words: dict[str, str]) -> dict[str, float]:
+    """The constraints that `words` names, such as `gt`, each under its word."""
     rules = [rule for item in metadata for rule in getattr(item, "metadata", [item])]
-    limits = {
+    return {
         word: limit
         for name, word in words.items()
         for rule in rules
         if (limit := getattr(rule, name, None)) is not None
     }
-    return " and ".join(f"{word} {limit:.10g}" for word, limit in limits.items())
+
+
+def _limits(metadata: list[Any], words: dict[str, str]) -> str:
+    return " and ".join(f"{word} {limit:.10g}" for word, limit in limits(metadata, words).items())
+
+
+def default_of(field: FieldInfo) -> Any:
+    """The default as JSON data, or None if there is none."""
+    if field.is_required():
+        return None
+    default = field.get_default(call_default_factory=True, validated_data={})
+    return json.loads(json.dumps(default, default=_as_written))
 
 
 def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
-    default = field.get_default(call_default_factory=True, validated_data={})
-    return "" if default is None else f"`{json.dumps(default, default=_as_written)}`"
+    return "" if (default := default_of(field)) is None else f"`{json.dumps(default)}`"
 
 
 def _as_written(value: object) -> object:
@@ -162,7 +184,7 @@ def _as_written(value: object) -> object:
     return getattr(value, "text", str(value))
 
 
-def _summary(cls: type[Settings]) -> str:
+def summary(cls: type[Settings]) -> str:
     """The first paragraph of the docstring; any others are for programmers."""
     return " ".join(inspect.cleandoc(cls.__doc__ or "").split("\n\n")[0].split())
 

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import json
+import logging
+import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING
 
 import click
@@ -12,12 +16,36 @@ from neko_py.cli.options import case_options, load_case
 from neko_py.errors import InputError
 
 if TYPE_CHECKING:
+    from neko_py.case import Case
     from neko_py.preparation import Preparation
+
+
+log = logging.getLogger(__name__)
+
+
+def _print_schema(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if not wanted:
+        return
+    from neko_py.case.schema import json_schema
+    from neko_py.settings import CaseSettings
+
+    if launch.launcher_rank() == 0:
+        click.echo(json.dumps(json_schema(CaseSettings), indent=1))
+    context.exit()
 
 
 @click.command()
 @case_options
 @click.option("--no-mesh", is_flag=True, help="Read no mesh, field file or checkpoint.")
+@click.option("--print", "printing", is_flag=True, help="Print the resolved case, in 1.0 layout.")
+@click.option(
+    "--schema",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_schema,
+    help="Print a JSON Schema of case files, for editors, and exit.",
+)
 def check(
     files: tuple[str, ...],
     user: str | None,
@@ -25,17 +53,35 @@ def check(
     restart: str | None,
     strict: bool,
     no_mesh: bool,
+    printing: bool,
 ) -> None:
     """Check a case, its hooks and its mesh, without running or writing anything."""
     from neko_py.parallel import Communicator
     from neko_py.preparation import Preparation
 
     comm = Communicator(launch.world())
-    with console_log():
-        preparation = Preparation(load_case(files, assignments), comm, user, restart, strict)
+    # What the log and the hooks say must not end up in the printed case.
+    with redirect_stdout(sys.stderr if printing else sys.stdout), console_log():
+        case = load_case(files, assignments)
+        preparation = Preparation(case, comm, user, restart, strict)
+        printed = _printed(case, preparation) if printing else ""
         extent = "the mesh was not read" if no_mesh else _check_files(preparation)
     if comm.rank == 0:
-        click.echo(f"{files[0]} is valid; {extent}.")
+        click.echo(f"{files[0]} is valid; {extent}.", err=printing)
+        if printing:
+            click.echo(printed)
+
+
+def _printed(given: Case, preparation: Preparation) -> str:
+    from neko_py.case.printing import printed_case
+
+    before, after = (json.loads(case.to_json())["case"] for case in (given, preparation.case))
+    by_option = dict.fromkeys(("user_file", "restart_file"))
+    if before | by_option != after | by_option:
+        log.warning(
+            "The printed case holds the edits of the startup hook, which would make them again."
+        )
+    return printed_case(preparation.case, preparation.settings)
 
 
 def _check_files(preparation: Preparation) -> str:
