@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from neko_py.case.case import Case
+from neko_py.case.constants import KEYS as CONSTANT_KEYS
 from neko_py.case.settings import Settings
 
 _ARRAY_OF_VALUES = re.compile(r"\[\n((?: *[^\s\[\]{}].*\n)+) *\]")
@@ -22,7 +23,7 @@ def printed_case(case: Case, settings: Settings) -> str:
     data = document["case"]
     if case.folder.resolve() != Path.cwd().resolve():
         _locate_inputs(settings, data)
-        _locate_tables([data.get("constants"), data.get("functions")], case.folder)
+        _locate_tables([data.get(key) for key in CONSTANT_KEYS], case.folder)
     return _ARRAY_OF_VALUES.sub(_on_one_line, json.dumps(document, indent=2))
 
 

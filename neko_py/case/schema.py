@@ -14,7 +14,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BeforeValidator, PlainValidator, WrapValidator
 from pydantic_core import PydanticUndefined
 
-from neko_py.case.case import Constant
+from neko_py.case.constants import KEYS as CONSTANT_KEYS
+from neko_py.case.constants import Constant
 from neko_py.case.explanations import explanation
 from neko_py.case.expressions import Expression
 from neko_py.case.generators import INDEX_KEY, PLACEHOLDER
@@ -49,17 +50,13 @@ def json_schema(root: type[Settings]) -> Schema:
     """For a whole case in the 1.0 layout, with or without the object around `case`."""
     writer = _Writer()
     case = writer.link(root, partial=False)
-    constant = writer.link(Constant, partial=False)
-    by_name = {"additionalProperties": {"anyOf": [writer.link(Constant, partial=True), True]}}
-    writer.definitions[root.__name__]["properties"] |= {
-        "constants": {
-            "description": "Named values for other keys and expressions to use.",
-            "type": ["array", "object"],
-            "items": constant,
-            **by_name,
-        },
-        "functions": {"description": "Named expressions.", "type": ["array", "object"], **by_name},
+    constants = {
+        "description": "Named values, tables and functions for other keys and expressions to use.",
+        "type": ["array", "object"],
+        "items": writer.link(Constant, partial=False),
+        "additionalProperties": {"anyOf": [writer.link(Constant, partial=True), True]},
     }
+    writer.definitions[root.__name__]["properties"] |= dict.fromkeys(CONSTANT_KEYS, constants)
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "A case file of neko_py",

@@ -76,6 +76,9 @@ def test_nekos_examples_fit_if_check_accepts_them(faults, workdir):
         ("constants", [{"name": "U", "value": [1, 2]}]),
         ("constants", {"U": 1, "V": "2 * U"}),
         ("functions", {"f": {"u": "x"}}),
+        ("constants", [{"name": "g", "filename": "g.csv", "ordinate": "u", "expr": "x"}]),
+        ("fluid.initial_condition.value", "{4*y*(1-y),0,0}:y"),
+        ("fluid.initial_condition.value", {"core": [1, "y", 0], "default": [0, 0, 0]}),
         ("a_key_for_a_hook", {"a": 1}),
     ],
 )

@@ -48,6 +48,15 @@ def test_paths_stay_as_written_in_the_folder_of_the_case(printed, workdir, monke
     assert case["output_directory"] == "out"
 
 
+def test_generated_tables_are_found_from_another_folder(printed):
+    Path("in").mkdir()
+    Path("in/a.csv").write_text("t;u;v\n0;1,5;2\n1;2,5;4\n")
+    tables = {"g_%1%": {"file_name": "a.csv", "ordinate": "%1%", "index1": ["u", "v"]}}
+    write_case("in/a.case", tiny_case({"fluid.Re": "g_u(0.5) * g_v(0.5)"}, constants=tables))
+    Path("new.case").write_text(printed("in/a.case", "--no-mesh").out)
+    assert Case.load("new.case").validate(CaseSettings).fluid.Re == pytest.approx(6)
+
+
 def test_files_merge_in_order_as_for_a_run(printed):
     write_case("a.case", tiny_case())
     write_case("b.json", {"end_time": 1, "timestep": 0.02, "fluid": {"Re": 7}})
