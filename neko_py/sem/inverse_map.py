@@ -12,14 +12,14 @@ FACET_MARGIN = 1e-8
 NEWTON_STEPS = 30
 
 
-def _compiled(function: Any) -> Any:
+def compiled(function: Any) -> Any:
     try:
         return numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:  # no folder can take the cache
         return numba.njit(error_model="numpy")(function)
 
 
-@_compiled
+@compiled
 def _invert(x: Any, point: Any, nodes: Any, modal: Any, r: Any, work: Any) -> float:
     """Newton's method for r in the element x[3, n^3], from its nearest node; returns the miss.
 
@@ -70,7 +70,7 @@ def _invert(x: Any, point: Any, nodes: Any, modal: Any, r: Any, work: Any) -> fl
     return float(distance)
 
 
-@_compiled
+@compiled
 def _determinant(m: Any, a: int, b: int, c: int) -> Any:
     return (
         m[0, a] * (m[1, b] * m[2, c] - m[2, b] * m[1, c])
@@ -79,7 +79,7 @@ def _determinant(m: Any, a: int, b: int, c: int) -> Any:
     )
 
 
-@_compiled
+@compiled
 def search(
     points: Any, coordinates: Any, ids: Any, boxes: Any, leaves: Any, nodes: Any, modal: Any,
     round_off: float, elements: Any, references: Any, distances: Any,

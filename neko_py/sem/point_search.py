@@ -36,7 +36,7 @@ class LocatedPoints:
         round_off = 1e-12 * comm.max(float(np.abs([lower, upper]).max(initial=0)))
         tolerance = max(tolerance, round_off)
         margin = BULGE * (upper - lower) + tolerance
-        boxes, leaves = _box_tree(lower - margin, upper + margin)
+        boxes, leaves = box_tree(lower - margin, upper + margin)
 
         asked, ranks = _candidates(points, comm.allgather(boxes[1]))
         route = Route(comm, ranks)
@@ -79,7 +79,7 @@ class LocatedPoints:
         return values
 
 
-def _box_tree(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def box_tree(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Nested boxes [node, lower or upper, axis] with the root at 1, and the leaves' elements."""
     from scipy.spatial import KDTree
 
