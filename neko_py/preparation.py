@@ -22,6 +22,7 @@ from neko_py.physics import names
 from neko_py.physics.clock import Clock
 from neko_py.physics.fields import missing_field
 from neko_py.physics.hooks import SIGNATURES, UserHooks
+from neko_py.physics.solids import fluid_view
 from neko_py.sem.grid import Grid
 from neko_py.settings import CaseSettings, UserFileKey
 
@@ -88,17 +89,21 @@ class Preparation:
     def mesh(self, check_size: SizeCheck | None = None) -> Mesh:
         """Make the mesh, let `mesh_setup` move it, and check it for the components."""
         settings = self.settings
-        mesh = settings.build_mesh(self.comm, check_size)
+        mesh = settings.build_mesh(self.comm, check_size, bool(settings.solids))
         if settings.point_zones:
             self._flag_zones(mesh)
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
         join_periodic(mesh, settings.periodic)
         for formula, _ in self.case.formulas:
             for region in filter(None, map(names.region_in, formula.columns)):
-                if region not in self.zones:
-                    names.region_flags(mesh, region, formula.origin)
+                names.region_points(mesh, self.zones, region, formula.origin)
+        for index, porous in enumerate(settings.fluid.porous_regions):
+            key = f"fluid.porous_regions[{index}].region"
+            names.region_points(mesh, self.zones, str(porous.region), key)
+        #: The mesh as the fluid sees it.
+        self.fluid_mesh = fluid_view(mesh, settings.solids, self.zones)
         for component in settings.simulation_components:
-            component.check(mesh)
+            component.check(self.fluid_mesh)
         return mesh
 
     def _flag_zones(self, mesh: Mesh) -> None:
@@ -137,7 +142,7 @@ class Preparation:
         """It takes no transforms, since these are often what the new mesh differs by."""
         from neko_py.io.mesh_files import read_mesh
 
-        mesh = read_mesh(path, self.comm)
+        mesh = read_mesh(path, self.comm, with_solid=bool(self.settings.solids))
         self.hooks.call("mesh_setup", mesh, self.hooks.time())
         zones = mesh.zone_labels()
         # A converted mesh has its pairs joined already.

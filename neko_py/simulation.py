@@ -109,8 +109,9 @@ class Simulation:
         self._hooks.simulation = self
         scope = Scope(space, self.clock, self.fields, preparation.zones, preparation.names_in_use)
         equations = self.equations = Equations(
-            settings, space, self.clock, self._hooks, scope, preparation.zones, folder.path
-        )
+            settings, space, self.clock, self._hooks, scope, preparation.zones, folder.path,
+            preparation.fluid_mesh,
+        )  # fmt: skip
         self.fluid = equations.fluid
         run = RunView(space, equations, self.clock, self.fields, folder, settings, settings.fluid)
         self._outputs = Outputs(settings.components(), run, preparation.case.to_json())

@@ -176,7 +176,10 @@ def test_blas_has_one_thread_within_a_step_only():
         ({"fluid.initial_condition": {"type": "field", "file_name": "no.f00000"}}, "no.f00000"),
         ({"fluid.initial_condition": {"type": "user"}}, "initial_conditions"),
         ({"restart_file": "steps.csv"}, "steps.csv"),
-        ({"simulation_components": [{"type": "force_torque", "zone_id": 7}]}, "zone_id is 7"),
+        (
+            {"simulation_components": [{"type": "force_torque", "zone_id": 7}]},
+            "zone_id: .* no zone 7",
+        ),
         ({"output_directory": "steps.csv/out"}, "not a folder"),
         ({"fluid.initial_condition.value": [0, 0, 0], "time.variable_timestep": True}, "at rest"),
     ],

@@ -14,6 +14,7 @@ from pydantic import (
 from pydantic_core import CoreSchema, core_schema
 
 from neko_py.case.values import (
+    Direction,
     FieldFormula,
     Formula,
     InputPath,
@@ -35,6 +36,7 @@ from neko_py.case.values import (
 from neko_py.case.wording import shown, suggestion
 
 __all__ = [
+    "Direction",
     "FieldFormula",
     "Formula",
     "InputPath",

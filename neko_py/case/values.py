@@ -287,6 +287,12 @@ def _definition(value: Any, info: ValidationInfo, may_have_parts: bool = True) -
     return meaning if getattr(meaning, "variables", ()) else _real(meaning, info)
 
 
+def _normalised(vector: tuple[float, ...]) -> tuple[float, ...]:
+    if not 0 < (length := math.hypot(*vector)) < math.inf:
+        raise ValueError("it must be a direction, such as [0, 0, 1].")
+    return tuple(part / length for part in vector)
+
+
 def _positive(formula: Expression) -> Expression:
     if formula.number is not None and formula.number <= 0:
         raise ValueError("it must be greater than 0.")
@@ -300,6 +306,7 @@ Integer = Annotated[int, Field()]
 PositiveInteger = Annotated[int, Field(gt=0)]
 NonNegativeInteger = Annotated[int, Field(ge=0)]
 Vector3 = tuple[Real, Real, Real]
+Direction = Annotated[Vector3, AfterValidator(_normalised)]
 #: A file to read: beside the case file, else in the working folder. It need not exist.
 InputPath = Annotated[Path, PlainValidator(_input_path, json_schema_input_type=str)]
 _AS_TEXT = PlainSerializer(lambda expression: expression.text, return_type=str)

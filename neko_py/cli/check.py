@@ -94,9 +94,9 @@ def _check_files(preparation: Preparation) -> str:
     mesh = preparation.mesh()
     grid = check_elements(mesh, order).grid
     find_turns(mesh)
-    settings.fluid.check_zones(mesh)
+    settings.fluid.check_zones(preparation.fluid_mesh)
     for key, _, scalar in settings.enabled_scalars():
-        scalar.check_zones(mesh, key, preparation.hooks)
+        scalar.check_zones(mesh, key, preparation.hooks, bool(settings.solids))
     restarts = preparation.restart(mesh) is not None
     with preparation.comm.agree():
         for key, option in settings.options():

@@ -52,7 +52,7 @@ class BoundaryOperationSettings(ComponentSettings):
 class BoundaryOperation(Component):
     def __init__(self, settings: BoundaryOperationSettings, run: RunView) -> None:
         self._settings, self._run = settings, run
-        mesh = run.space.mesh
+        mesh = run.fluid.space.mesh
         self._surface = run.space.surface(np.isin(mesh.zones, settings.labels(mesh)))
         self._area = run.space.comm.sum(float(self._surface.host_area.sum()))
 

@@ -43,4 +43,4 @@ class Curl(Component):
             vector = run.space.zeros(3)
             for component, name in zip(vector, self._names, strict=True):
                 component[...] = run.fields[name]
-        run.space.curl(vector, out=self._curl)
+        run.fluid.space.curl(vector, out=self._curl)

@@ -58,7 +58,7 @@ class ForceTorqueSettings(ComponentSettings):
 class ForceTorque(Component):
     def __init__(self, settings: ForceTorqueSettings, run: RunView) -> None:
         self._settings, self._run = settings, run
-        space = run.space
+        space = run.fluid.space
         label = settings.label(space.mesh)
         self._title = with_name(label, space.mesh.facts.zone_names)
         if settings.zone_name:

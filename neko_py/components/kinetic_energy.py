@@ -26,11 +26,11 @@ class KineticEnergy(Component):
 
     def compute(self) -> None:
         velocity = self._run.fluid.velocity
-        vorticity = self._run.space.curl(velocity)
+        vorticity = self._run.fluid.space.curl(velocity)
         self.row = self._half_mean_square(velocity), self._half_mean_square(vorticity)
 
     def _half_mean_square(self, vector: Any) -> float:
-        space = self._run.space
+        space = self._run.fluid.space
         return 0.5 * sum(space.integral(part * part) for part in vector) / space.volume
 
     def describe(self) -> str:

@@ -98,7 +98,7 @@ class LesModelSettings(ComponentSettings):
 
 class LesModel(Component):
     def __init__(self, settings: LesModelSettings, run: RunView) -> None:
-        self._settings, self._run, space = settings, run, run.space
+        self._settings, self._run, space = settings, run, run.fluid.space
         self._width, self._nut = self.fields = (
             filter_width(space, settings.delta_type),
             space.zeros(),
@@ -123,7 +123,7 @@ class LesModel(Component):
             self._evaluate(self._run.fluid.velocity)
 
     def _evaluate(self, velocity: Array) -> None:
-        space, model, step = self._run.space, self._settings.model, self._run.clock.tstep
+        space, model, step = self._run.fluid.space, self._settings.model, self._run.clock.tstep
         new, self._step = step != self._step, step
         with space.borrow(velocity, rows=3) as gradient:
             space.mean_gradient(velocity, gradient)

@@ -22,13 +22,18 @@ NEAR_MISSES = {
 }
 
 
-def read_mesh(path: str | Path, comm: Communicator, balance: bool = True) -> Mesh:
+def read_mesh(
+    path: str | Path, comm: Communicator, balance: bool = True, with_solid: bool = False
+) -> Mesh:
     """Partition it by position, or without `balance` in blocks of the file. Collective.
 
-    The content decides the format, whatever the file is called.
+    The content decides the format, whatever the file is called. `with_solid` keeps the elements
+    that a `.re2` file marks as solid.
     """
     with comm.agree():
         reader = _reader_for(InputFile(path, "Mesh file"))
+    if reader is read_re2:
+        return read_re2(path, comm, balance, with_solid)
     return reader(path, comm, balance)
 
 

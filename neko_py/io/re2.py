@@ -63,7 +63,8 @@ def read_re2(
     if tables.total < tables.stored and comm.rank == 0:
         log.warning(
             f"{file.name}: only its fluid part is used, the first {tables.fluid} of its "
-            f"{tables.stored} elements; the others are solid."
+            f"{tables.stored} elements; the others are solid. To use them, name "
+            'the region "solid" in the key solids.'
         )
     return checked_mesh(comm, _Reader(file, comm, tables).read(), file.name, balance)
 

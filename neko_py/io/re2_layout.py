@@ -42,7 +42,10 @@ class Re2Tables:
         file.require(end, f"the {self.stored} elements that it announces")
         self.elements = file.read_rows(start, element, comm.share(self.total))
         self.curves, end = self._table(end, "curves")
-        self.faces, _ = self._table(end, "boundary faces")
+        self.faces, end = self._table(end, "boundary faces")
+        if self.total > self.fluid:  # the solid's faces are in the temperature's table
+            heated = self._table(end, "faces of the temperature")[0]
+            self.faces = np.concatenate([self.faces, heated[heated["element"] > self.fluid]])
 
     def _header(self) -> tuple[int, int, int, int]:
         self._file.require(HEADER_SIZE + 4, "the header")

@@ -26,6 +26,11 @@ class Mesh(Elements):
     To move the mesh, edit `corners` in place or call `map`. Neither changes the links.
     """
 
+    #: In the fluid's view of a mesh with solids, flags their elements; see `mesh.solids`.
+    solid: np.ndarray | None = None
+    #: And there, (E, 6): flags the facets between fluid and solid.
+    interface: np.ndarray
+
     def __init__(
         self, comm: Communicator, elements: Elements, name: str, balance: bool = True
     ) -> None:

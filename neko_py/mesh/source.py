@@ -44,7 +44,9 @@ class MeshKeys(Settings):
             Plan.of(self.mesh_transforms, self.mesh.dimension)
         return self
 
-    def build_mesh(self, comm: Communicator, check_size: SizeCheck | None = None) -> Mesh:
+    def build_mesh(
+        self, comm: Communicator, check_size: SizeCheck | None = None, with_solid: bool = False
+    ) -> Mesh:
         """Collective. `check_size` is called before the slow work, as soon as the size is known."""
 
         def expect(name: str, count: int, dimension: int) -> None:
@@ -59,6 +61,6 @@ class MeshKeys(Settings):
             from neko_py.io.mesh_files import read_mesh  # the readers are slow to load
 
             assert self.mesh_file is not None
-            mesh = read_mesh(self.mesh_file, comm, balance=self.load_balancing)
+            mesh = read_mesh(self.mesh_file, comm, self.load_balancing, with_solid)
             expect(mesh.name, mesh.global_count, mesh.dimension)
         return transformed(mesh, self.mesh_transforms, self.load_balancing)

@@ -18,6 +18,7 @@ from neko_py.physics.hooks import UserHooks
 from neko_py.physics.numerics import NumericsSettings
 from neko_py.physics.scalar_settings import ScalarSettings
 from neko_py.physics.settings import EquationSettings, FluidSettings
+from neko_py.physics.solids import Solid
 
 FLOW_FIELDS = ("p", "u", "v", "w")
 #: A field file has room for no more.
@@ -41,6 +42,8 @@ class PhysicsSettings(Settings):
     """Any number of them, in place of `scalar`."""
     point_zones: list[PointZone] = Field([], max_length=1000)
     """Named sets of points, for initial conditions, sources and hooks."""
+    solids: list[Solid] = Field([], max_length=1000)
+    """Regions that carry only the scalars, for conjugate heat transfer. A name alone will do."""
 
     def enabled_scalars(self) -> list[tuple[str, str, ScalarSettings]]:
         """Each with its key and its name."""

@@ -36,7 +36,7 @@ class Equation:
         """In a checkpoint the unknowns are `stored_as`, and other fields start with `prefix`."""
         self.flow, self.space, self._frozen = flow, flow.space, settings.freeze
         self._stored_as, self._prefix = stored_as, prefix
-        self.forcing = Forcing(flow, settings.source_terms)
+        self.forcing = Forcing(flow, settings.sources())
         self.material = Material(flow, settings.properties(), settings.eddy_field)
         self.history = History(flow, settings.advection)
         self._timed = flow.space.comm.stopwatch

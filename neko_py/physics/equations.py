@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from neko_py.backends.operands import Array
+from neko_py.mesh.mesh import Mesh
 from neko_py.physics.case_physics import PhysicsSettings
 from neko_py.physics.clock import Clock
 from neko_py.physics.equation import State
@@ -24,7 +26,7 @@ from neko_py.sem.space import Space
 class Equations:
     def __init__(
         self, settings: PhysicsSettings, space: Space, clock: Clock, hooks: UserHooks,
-        scope: Scope, zones: Mapping[str, np.ndarray], output_folder: Path,
+        scope: Scope, zones: Mapping[str, np.ndarray], output_folder: Path, fluid_mesh: Mesh,
     ) -> None:  # fmt: skip
         fields, self.scope = scope.fields, scope
         self._settings, self._fields, self._timed = settings, fields, space.comm.stopwatch
@@ -40,8 +42,16 @@ class Equations:
             fields.register(dict.fromkeys(scalar.field_names(name), values[0]))
             own = {"name": name, "key": key, "unknowns": values, "components": (name,)}
             of_scalars.append((dataclasses.replace(flow, index=index, **own), scalar))
+        density = None
+        if settings.solids:
+            flow = dataclasses.replace(
+                flow, space=Space(fluid_mesh, space.order, space.backend, space)
+            )
+            density = _solid_densities(settings, space, zones)
         self.fluid = Fluid(flow, settings.fluid)
-        self.scalars = {own.name: Scalar(own, scalar, self.fluid) for own, scalar in of_scalars}
+        self.scalars = {
+            own.name: Scalar(own, scalar, self.fluid, density) for own, scalar in of_scalars
+        }
 
     def set_initial_conditions(self) -> None:
         self.fluid.set_initial_condition()
@@ -97,3 +107,15 @@ class Equations:
         if values.get("from_neko"):
             for equation in (self.fluid, *self.scalars.values()):
                 equation.history.add_to_terms(-1.0, equation.given_load())
+
+
+def _solid_densities(
+    settings: PhysicsSettings, space: Space, zones: Mapping[str, np.ndarray]
+) -> Array:
+    """A field that is zero but in the solids that have their own; None if none has."""
+    if not any(solid.rho for solid in settings.solids):
+        return None
+    density = np.zeros(space.shape)
+    for solid in settings.solids:
+        density[solid.elements(space.mesh, zones, "solids")] = solid.rho or 0
+    return space.backend.to_device(density)

@@ -6,7 +6,7 @@ added in the measure that brings the flow rate Q(u) = integral of u_d / L to its
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -39,11 +39,14 @@ class FlowRateForce:
         flow: Flow,
         pressure_solver: LinearSolver,
         velocity_solver: LinearSolver,
+        is_porous: bool,
     ) -> None:
+        self._is_porous = is_porous
         self._flow, self._axis = flow, settings.direction - 1
         self._pressure_solver, self._velocity_solver = pressure_solver, velocity_solver
         space = flow.space
         along = space.geometry.coordinates[self._axis]
+        along = along if space.mesh.solid is None else along[~space.mesh.solid]
         length = space.comm.max(along.max(initial=-np.inf)) - space.comm.min(
             along.min(initial=np.inf)
         )
@@ -57,9 +60,11 @@ class FlowRateForce:
         self._response, self._reports = 0.0, settings.log
         self._solve_pressure()
 
-    def adjust(self, operator: Operator) -> float | None:
+    def adjust(self, operator: Operator, mobility: Callable[[Array], None] | None) -> float | None:
         """Correct the flow after a velocity solve with this operator; return the force."""
         flow, space = self._flow, self._flow.space
+        if mobility:
+            self._solve_porous_pressure(mobility)
         if operator.varies or operator != self._solved_for:
             if not (operator.varies and self._follows):
                 self._velocity.fill(0)
@@ -71,12 +76,14 @@ class FlowRateForce:
         return force if self._reports else None
 
     def state(self) -> dict[str, Array]:
-        return dict(zip(self._stored_as, self._velocity, strict=True)) if self._follows else {}
+        fields = dict(zip(self._stored_as, self._velocity, strict=True)) if self._follows else {}
+        return fields | ({"p" + self._stored_as[0][1:]: self._pressure} if self._is_porous else {})
 
     def restore(self, fields: Mapping[str, np.ndarray]) -> None:
         self._follows = self._stored_as[0] in fields
         for name, target in self.state().items():
-            self._flow.space.backend.upload(target, fields[name])
+            if name in fields:
+                self._flow.space.backend.upload(target, fields[name])
 
     def _solve_pressure(self) -> None:
         """lap p0 = div e_d."""
@@ -96,6 +103,16 @@ class FlowRateForce:
                     "1, 2 or 3 for x, y or z."
                 )
             )
+
+    def _solve_porous_pressure(self, mobility: Callable[[Array], None]) -> None:
+        """div(M grad p0) = div(M e_d), from the p0 of the step before."""
+        space = self._flow.space
+        with space.borrow(self._velocity) as force, space.borrow(self._pressure) as rhs:
+            force.fill(0)
+            force[self._axis] = space.mass
+            mobility(force)
+            space.backend.divergence(rhs, force, space.metrics)
+            self._pressure_solver.solve(self._pressure, rhs, Operator(1.0, 0.0, mobility=mobility))
 
     def _solve_velocity(self, operator: Operator) -> None:
         """The operator times u0 = B (e_d - grad p0)."""

@@ -21,6 +21,7 @@ from neko_py.physics.equation import LEAST_REDUCTION, Equation, State
 from neko_py.physics.flow import Flow
 from neko_py.physics.flow_rate import FlowRateForce
 from neko_py.physics.material import Property
+from neko_py.physics.porous import PorousMedia
 from neko_py.physics.settings import FluidSettings
 from neko_py.solvers.convergence import SolveResult
 from neko_py.solvers.solver import LinearSolver
@@ -67,13 +68,14 @@ class Fluid(Equation):
         )
         self._velocity_solver = LinearSolver(
             "velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict,
-            fixed.frames.free if fixed.frames else None,
+            fixed.frames.free if fixed.frames else None, bool(settings.porous_regions),
         )  # fmt: skip
         solvers = self._pressure_solver, self._velocity_solver
         self._solvers = {f"{solver.name}_projection": solver for solver in solvers}
         self._fixed_facets = [fixed.pressure.fingerprint(), fixed.velocity.fingerprint()]
-        rate = settings.flow_rate_force
-        self._flow_rate = FlowRateForce(rate, flow, *solvers) if rate else None
+        regions, rate = settings.porous_regions, settings.flow_rate_force
+        self._porous = PorousMedia(flow, regions, self._pressure_solver) if regions else None
+        self._flow_rate = FlowRateForce(rate, flow, *solvers, bool(regions)) if rate else None
 
     @property
     def density(self) -> float:
@@ -89,6 +91,7 @@ class Fluid(Equation):
         if self._frozen:
             return report
         with timed("Sources_and_boundaries"):
+            self.forcing.density = self.density
             self.forcing.update()
             self.material.update()
             self.boundaries.update()
@@ -101,15 +104,21 @@ class Fluid(Equation):
                 b0, _, a = self.history.advance(explicit, self.forcing, cfl, self.history.by_age(1))
                 for integration, traction in self.boundaries.modelled_tractions:
                     self.history.add_term(explicit, a[0], integration, traction)
+            poisson, drag = Operator(1 / rho, 0.0), None
+            if self._porous:  # see `porous` for what its drag changes below
+                self._porous.update(self.history.values[0], self.material.diffusion, rho, b0 / dt)
+                poisson, drag = poisson._replace(mobility=self._porous.mobility), self._porous.drag
 
             # 2. div (grad p / rho) = div F, with F = R + div(2 mu S(u*)) / rho
             with timed("Pressure_residual"):
                 self._pressure_source(rhs, explicit, mu, b0 / dt)
             with timed("Pressure_equation"):
-                report.pressure = self._pressure_solver.solve(p, rhs, Operator(1 / rho, 0.0), steps)
+                report.pressure = self._pressure_solver.solve(p, rhs, poisson, steps)
 
             # 3. rho b0 u / dt - div(mu grad u) = rho R - grad p, or with 2 S(u) for grad u
-            viscous = Operator(mu.typical, rho * b0 / dt, mu.field, stress=self._needs_stress(mu))
+            viscous = Operator(
+                mu.typical, rho * b0 / dt, mu.field, None, self._needs_stress(mu), drag
+            )
             with timed("Velocity_residual"):
                 space.backend.gradient(
                     explicit, p, space.metrics, -1.0, base=explicit, base_scale=rho
@@ -122,7 +131,7 @@ class Fluid(Equation):
 
         if self._flow_rate:
             with timed("Flow_rate"):
-                report.driving_force = self._flow_rate.adjust(viscous)
+                report.driving_force = self._flow_rate.adjust(viscous, poisson.mobility)
         return report
 
     def _pressure_source(self, rhs: Array, explicit: Array, mu: Property, rate: float) -> None:
@@ -138,9 +147,12 @@ class Fluid(Equation):
                 backend.curl(force, force, metrics, weight=space.inverse_mass)
                 self._add_varying_viscosity(force, explicit, mu.field)
             space.assemble(force)
-            backend.divergence(rhs, force, metrics, space.inverse_mass)
+            if self._porous:
+                self._porous.to_flux(force)
+                self._porous.add_lead(explicit)
+            backend.divergence(rhs, force, metrics, None if self._porous else space.inverse_mass)
             self.boundaries.impose()
-            self.boundaries.subtract_fluxes(rhs, force, rate)
+            self.boundaries.subtract_fluxes(rhs, None if self._porous else force, rate)
 
     def _add_varying_viscosity(self, curl_curl: Array, explicit: Array, mu: Array) -> None:
         space, u = self.space, self.velocity
@@ -178,15 +190,27 @@ class Fluid(Equation):
     def set_initial_condition(self) -> None:
         condition = self.settings.initial_condition
         condition.apply(self.flow)
+        self._empty_solids()
         self._start_from(condition.type, self.velocity, self.pressure)
+
+    def _empty_solids(self) -> None:
+        solid, backend = self.space.mesh.solid, self.space.backend
+        if solid is not None:
+            points = backend.to_device(np.flatnonzero(solid.repeat(self.space.grid.size)), np.int32)
+            for velocity in (self.velocity, *self.history.values):
+                for values in (*velocity, self.pressure):
+                    backend.put(values, points)
 
     def state(self, projection: bool = True) -> State:
         fields, values = super().state(projection)
         fields |= {"p": self.pressure} | (self._flow_rate.state() if self._flow_rate else {})
-        return fields, values
+        return fields, values | ({"porous": self._porous.state()} if self._porous else {})
 
     def restore(self, fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
         self.space.backend.upload(self.pressure, fields["p"])
+        if self._porous:
+            self._porous.restore(values)
         super().restore(fields, values)
+        self._empty_solids()
         if self._flow_rate and values.get("fixed_facets") == self._fixed_facets:
             self._flow_rate.restore(fields)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -26,10 +26,19 @@ def region_in(name: str) -> str | None:
     return name[7:-1] if name.startswith("inside(") else None
 
 
-def region_flags(mesh: Mesh, name: str, key: str) -> np.ndarray:
-    """Flags the elements of a volume region, for a name that is no point zone. Collective."""
-    given = int(name) if name.isdecimal() and len(name) < 10 else name
-    return mesh.regions == mesh.region_labels().find(given, f"{key}: it names no point zone")
+def region_points(mesh: Mesh, zones: Mapping[str, np.ndarray], name: str, key: str) -> np.ndarray:
+    """Flags the points of a point zone; or as (E, 1, 1, 1), a volume region. Collective."""
+    if name not in zones:
+        given = int(name) if name.isdecimal() and len(name) < 10 else name
+        label = mesh.region_labels().find(given, f"{key}: it names no point zone")
+        return (mesh.regions == label)[:, None, None, None]
+    flags = zones[name].copy()
+    # A zone that ends on a facet must not reach into the element behind it.
+    if flags.shape[-1] > 2:
+        inner = flags[:, slice(1, -1) if mesh.dimension == 3 else slice(1), 1:-1, 1:-1]
+        flags[inner.all(axis=(1, 2, 3))] = True
+        flags[~inner.any(axis=(1, 2, 3))] = False
+    return flags
 
 
 def slope_in(name: str) -> tuple[str, str] | None:

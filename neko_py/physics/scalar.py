@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from neko_py.backends.operands import Array
-from neko_py.backends.pointwise import Pointwise
+from neko_py.backends.pointwise import Pointwise, where
 from neko_py.physics.boundaries.scalar_boundaries import ScalarBoundaries
 from neko_py.physics.equation import LEAST_REDUCTION, Equation
 from neko_py.physics.flow import Flow
 from neko_py.physics.fluid import Fluid
+from neko_py.physics.material import Property
 from neko_py.physics.scalar_settings import ScalarSettings
 from neko_py.solvers.convergence import SolveResult
 from neko_py.solvers.solver import LinearSolver
 from neko_py.solvers.system import Operator
 
 _product = Pointwise(lambda a, b, c: a * b * c)
+_in_solids = Pointwise(lambda cp, solid, fluid: cp * where(solid, solid / fluid, 1))
 
 
 class Scalar(Equation):
-    def __init__(self, flow: Flow, settings: ScalarSettings, fluid: Fluid) -> None:
+    def __init__(
+        self, flow: Flow, settings: ScalarSettings, fluid: Fluid, solid_density: Array = None
+    ) -> None:
+        """`solid_density` is a field that is zero where the fluid's density holds."""
         stored_as = f"scalar{flow.index + 1}"
         super().__init__(flow, settings, (stored_as,), f"{stored_as}_")
         self.settings, self._fluid, self.values = settings, fluid, flow.unknowns[0]
-        assigned = settings.check_zones(flow.space.mesh, flow.key, flow.hooks)
+        assigned = settings.check_zones(
+            flow.space.mesh, flow.key, flow.hooks, fluid.space is not flow.space
+        )
         self.boundaries = ScalarBoundaries(flow, assigned, f"{stored_as}_prescribed")
         fixed, strict = self.boundaries.fixed, fluid.settings.strict_convergence
         self._solver = LinearSolver(
@@ -29,6 +36,17 @@ class Scalar(Equation):
         )
         self._solvers = {f"{stored_as}_projection": self._solver}
         self._fixed_facets = [fixed.fingerprint()]
+        self._solid_density = solid_density
+        self._capacity = None if solid_density is None else flow.space.zeros()
+
+    def _heat_capacity(self) -> Property:
+        """rho cp, over the fluid's rho."""
+        cp = self.material.inertia
+        if self._capacity is None:
+            return cp
+        terms = cp.values, self._solid_density, self._fluid.density
+        self.space.backend.pointwise(_in_solids, self._capacity, *terms)
+        return Property(cp.typical, self._capacity)
 
     def sum_sources(self, velocity_is: str) -> None:
         """Called before the fluid's step with "old", and after it with "new"."""
@@ -42,7 +60,7 @@ class Scalar(Equation):
         space, clock, rho = self.space, self.flow.clock, self._fluid.density
         self.material.update()
         self.boundaries.update()
-        cp = self.material.inertia
+        cp = self._heat_capacity()
         conductivity = self.material.total_diffusion(rho / self.settings.eddy_prandtl)
         velocities = self._fluid.history.by_age(0)
         age = min(self.settings.advecting_velocity == "old", max(velocities))
@@ -59,14 +77,13 @@ class Scalar(Equation):
                     conductivity.typical,
                     rho * cp.typical * b0 / clock.dt,
                     conductivity.field,
-                    self._relative_capacity(relative_cp),
+                    self._relative_capacity(cp, relative_cp),
                 )
                 return self._solver.solve(
                     self.values, rhs, operator, clock.steps_at_this_dt, LEAST_REDUCTION
                 )
 
-    def _relative_capacity(self, out: Array) -> Array:
-        cp = self.material.inertia
+    def _relative_capacity(self, cp: Property, out: Array) -> Array:
         if cp.field is None:
             return None
         self.space.backend.combine(out, 1 / cp.typical, cp.field)
@@ -76,7 +93,7 @@ class Scalar(Equation):
         load = self.space.zeros(1)
         self.boundaries.update_given_fluxes()
         self.boundaries.add_fluxes(load)
-        return load / (self._fluid.density * self.material.inertia.values)
+        return load / (self._fluid.density * self._heat_capacity().values)
 
     def set_initial_condition(self) -> None:
         condition = self.settings.initial_condition

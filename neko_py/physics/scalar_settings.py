@@ -116,11 +116,14 @@ class ScalarSettings(EquationSettings):
         return {"alphat": self.eddy_field} if self.alphat else super().fields_read()
 
     def check_zones(
-        self, mesh: Mesh, key: str, hooks: UserHooks
+        self, mesh: Mesh, key: str, hooks: UserHooks, with_solids: bool
     ) -> list[tuple[ScalarCondition, np.ndarray]]:
         """Each condition with its facets, or an InputError on all ranks."""
         zones, conditions = Zones(mesh), self.boundary_conditions
         zones.check(key, conditions, None if self.allow_unset_zones else "neumann")
+        if with_solids and not self.allow_unset_zones and (bare := mesh.unlabelled_facets()):
+            remedy = f"Give it one, or set {key}.allow_unset_zones to leave it insulated."
+            raise on_all_ranks(InputError(f"{mesh.name}: {bare}. {remedy}"))
         # An old mesh marks its boundaries itself, and leaves the scalar's values to the user.
         marked = [zone for zone in zones.present if zone < 0]
         if marked and not hooks.has(UserDirichlet.hook):

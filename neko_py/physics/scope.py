@@ -113,17 +113,8 @@ class Scope:
 
     def inside(self, name: str, key: str = "inside") -> np.ndarray:
         """Flags the points of a point zone or a volume region, on the host. Collective."""
-        space = self.space
-        if name not in self._zones:
-            elements = names.region_flags(space.mesh, name, key)
-            return np.broadcast_to(elements[:, None, None, None], space.shape).copy()
-        flags = self._zones[name].copy()
-        # A zone that ends on a facet must not reach into the element behind it.
-        inner = flags[:, slice(1, -1) if space.grid.dimension == 3 else slice(1), 1:-1, 1:-1]
-        if space.n > 2:
-            flags[inner.all(axis=(1, 2, 3))] = True
-            flags[~inner.any(axis=(1, 2, 3))] = False
-        return flags
+        flags = names.region_points(self.space.mesh, self._zones, name, key)
+        return np.broadcast_to(flags, self.space.shape).copy()
 
     @cached_property
     def _wall_distance(self) -> Array:

@@ -16,6 +16,8 @@ from neko_py.physics.flow import FlowOption
 from neko_py.physics.flow_rate import FlowRateSettings
 from neko_py.physics.initial_conditions import InitialCondition, initial_conditions
 from neko_py.physics.material import Given
+from neko_py.physics.porous import PorousRegion
+from neko_py.physics.sources.body_forces import RotatingFrame
 from neko_py.physics.sources.source import Source
 from neko_py.physics.sources.source import source_terms as source_types
 from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
@@ -55,6 +57,9 @@ class EquationSettings(Settings):
     def properties(self) -> dict[str, Given]:
         """The inertia and the diffusion coefficient, by the names that the hook knows."""
         raise NotImplementedError
+
+    def sources(self) -> list[Any]:
+        return self.source_terms
 
     def options(self) -> dict[str, FlowOption]:
         """The conditions and sources, by their keys."""
@@ -98,6 +103,10 @@ class FluidSettings(EquationSettings):
     """The condition on inlets that an old mesh marks itself."""
     source_terms: list[Annotated[Source, source_types]] = Field([])
     """Accelerations added to the momentum equation."""
+    rotating_frame: RotatingFrame | None = None
+    """Makes all velocities relative to a frame that turns."""
+    porous_regions: list[PorousRegion] = Field([], max_length=1000)
+    """Regions with the drag of a porous medium."""
     flow_rate_force: FlowRateSettings | None = None
     """Holds the flow rate along a periodic direction."""
     velocity_solver: Annotated[SolverSettings, krylov_methods, completed_with(VELOCITY_SOLVER)] = (
@@ -123,6 +132,9 @@ class FluidSettings(EquationSettings):
 
     def properties(self) -> dict[str, Given]:
         return {"rho": self.rho or 1.0, "mu": 1 / self.Re if self.Re else self.mu}
+
+    def sources(self) -> list[Any]:
+        return [*self.source_terms, *filter(None, [self.rotating_frame])]
 
     def check_zones(self, mesh: Mesh) -> list[tuple[BoundaryCondition, np.ndarray]]:
         """Each condition with its facets, or an InputError on all ranks."""

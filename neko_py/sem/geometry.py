@@ -93,6 +93,11 @@ class Geometry:
         #: (3, E, *grid.shape).
         self.coordinates = coordinates
 
+    @property
+    def unweighted(self) -> Geometry:
+        """Itself, unless its stiffness is that of a medium."""
+        return self
+
     def coordinates_of(self, elements: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield slices of a list of elements, small enough for the cache, with their positions."""
         for chunk in chunks(len(elements), self.n):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from neko_py.backends import Backend
 from neko_py.backends.operands import Array, ElementFactors
 from neko_py.mesh.mesh import Mesh
 from neko_py.sem.gather_scatter import GatherScatter
-from neko_py.sem.geometry import check_elements
+from neko_py.sem.geometry import Geometry, check_elements
 from neko_py.sem.seams import Seams, find_turns
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.surface import Surface
@@ -24,10 +25,14 @@ class Space:
     Whatever takes a field's worth of memory is built at first use, and is collective then.
     """
 
-    def __init__(self, mesh: Mesh, order: int, backend: Backend) -> None:
+    def __init__(
+        self, mesh: Mesh, order: int, backend: Backend, whole: Space | None = None
+    ) -> None:
+        """A mesh that is cut at its solids shares the geometry of the `whole` one."""
+        self._whole = whole
         self.mesh, self.comm, self.backend, self.xp = mesh, mesh.comm, backend, backend.xp
         self.order, self.n = order, order + 1
-        self.geometry = check_elements(mesh, order)
+        self.geometry: Geometry = whole.geometry if whole else check_elements(mesh, order)
         self.grid = grid = self.geometry.grid
         self.shape, self.size = (mesh.count, *grid.shape), mesh.count * grid.size
         self.global_points = mesh.global_count * grid.size
@@ -39,15 +44,24 @@ class Space:
         self.owner = backend.to_device(self.sharing.owner())
         self.global_nodes = int(self.comm.sum(int(self.sharing.owner().sum())))
         mass = self.host_mass()
-        self.volume = float(self.comm.sum(mass.sum()))
+        self.volume = float(
+            self.comm.sum(mass.sum() if mesh.solid is None else mass[~mesh.solid].sum())
+        )
         #: The inverse of the assembled mass matrix.
         self.inverse_mass = backend.to_device(mass)
         self.assemble(self.inverse_mass)
         self.xp.reciprocal(self.inverse_mass, out=self.inverse_mass)
-        self.workspace = Workspace(backend)
+        self.workspace: Workspace = whole.workspace if whole else Workspace(backend)
         self.borrow = self.workspace.borrow
         self._sum = backend.zeros(1)
-        self._fine_grids: dict[int, ElementFactors] = {}
+        self._fine_grids: dict[int, ElementFactors] = whole._fine_grids if whole else {}
+
+    def with_geometry(self, geometry: Geometry) -> Space:
+        """A view of this space with another stiffness."""
+        view = copy.copy(self)
+        view.geometry, view._whole = geometry, None
+        vars(view).pop("stiffness", None)
+        return view
 
     def zeros(self, components: int = 0, dtype: DTypeLike = np.float64) -> Array:
         return self.backend.zeros((components, *self.shape) if components else self.shape, dtype)
@@ -78,11 +92,13 @@ class Space:
 
     @cached_property
     def stiffness(self) -> ElementFactors:
-        return self.geometry.stiffness(self.backend, self.n)
+        return (
+            self._whole.stiffness if self._whole else self.geometry.stiffness(self.backend, self.n)
+        )
 
     @cached_property
     def metrics(self) -> ElementFactors:
-        return self.geometry.metrics(self.backend)
+        return self._whole.metrics if self._whole else self.geometry.metrics(self.backend)
 
     @cached_property
     def _shares(self) -> Array:
@@ -142,12 +158,15 @@ class Space:
         """du_i/dx_j at [i, j], made continuous by the plain mean over each node's copies."""
         for component, slopes in zip(vector, out, strict=True):
             self.backend.gradient(slopes, component, self.metrics, weight=self._mean_weight)
+        self.assemble_tensor(out)
+
+    def assemble_tensor(self, tensor: Array) -> None:
         if self.seams:
-            self.seams.tensor_frames[0].apply(out)
-        for slopes in out:
-            self._gather_scatter(slopes)
+            self.seams.tensor_frames[0].apply(tensor)
+        for row in tensor:
+            self._gather_scatter(row)
         if self.seams:
-            self.seams.tensor_frames[1].apply(out)
+            self.seams.tensor_frames[1].apply(tensor)
 
     def curl(self, vector: Array, out: Array = None) -> Array:
         """The curl, made continuous by a mass-weighted mean."""

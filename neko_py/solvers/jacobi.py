@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from neko_py.backends.operands import Array
@@ -9,7 +11,7 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
-from neko_py.solvers.system import LinearSystem, System
+from neko_py.solvers.system import LinearSystem, System, symmetric
 
 
 def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
@@ -58,17 +60,54 @@ class InverseDiagonal(Scaling):
         self.diagonal = space.zeros(dtype=np.float32)
 
     def update(self) -> None:
-        space, (h1, h2, h1_field, h2_field, stress) = self._system.space, self._system.operator
-        diffusion = h1 if h1_field is None else h1_field
-        inertia = 1.0 if h2_field is None else h2_field
+        space = self._system.space
         with space.borrow(self.diagonal) as total:
-            # Stress doubles one of the three second derivatives of each component.
-            terms = self._stiffness, 4 / 3 if stress else 1.0, diffusion, self._mass, h2, inertia
-            space.backend.pointwise(_diagonal, total, *terms)
+            self._of_elements(total)
             space.assemble(total)
             space.backend.pointwise(_reciprocal, self.diagonal, total)
 
+    def _of_elements(self, out: Array) -> None:
+        h1, h2, h1_field, h2_field, stress = self._system.operator[:5]
+        diffusion = h1 if h1_field is None else h1_field
+        inertia = 1.0 if h2_field is None else h2_field
+        # Stress doubles one of the three second derivatives of each component.
+        terms = self._stiffness, 4 / 3 if stress else 1.0, diffusion, self._mass, h2, inertia
+        self._backend.pointwise(_diagonal, out, *terms)
 
+
+class InverseBlocks(InverseDiagonal):
+    """Drag couples the components at a node, so its 3 x 3 block is inverted."""
+
+    is_diagonal = False
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._blocks = system.backend.zeros((3, *system.shape))
+
+    def update(self) -> None:
+        space, operator = self._system.space, self._system.operator
+        with space.borrow(self.diagonal) as plain:
+            self._of_elements(plain)
+            self._backend.pointwise(
+                _block, self._blocks, plain, operator.h2, self._mass, operator.drag
+            )
+        space.assemble_tensor(self._blocks)
+        self._backend.pointwise(_inverted, self._blocks, self._blocks)
+
+    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
+        self._backend.pointwise(_times, z, scale, self._blocks, r)
+        self._system.constrain(z)
+
+
+def inverse(m: Any) -> Any:
+    """Of a symmetric 3 x 3 matrix."""
+    cofactors = np.cross(m[[1, 2, 0]], m[[2, 0, 1]])
+    return cofactors * (1 / (m[0] @ cofactors[0]))
+
+
+_block = Pointwise(lambda plain, h2, mass, drag: np.eye(3) * plain + h2 * mass * symmetric(drag))
+_inverted = Pointwise(inverse)
+_times = Pointwise(lambda scale, matrix, vector: scale * (matrix @ vector))
 _diagonal = Pointwise(lambda a, share, h1, b, h2, capacity: share * h1 * a + h2 * capacity * b)
 _reciprocal = Pointwise(lambda x: 1 / x)
 
@@ -86,4 +125,4 @@ class Jacobi(PreconditionerSettings):
     """The inverse of the diagonal, the usual choice for velocity."""
 
     def build(self, system: System, symmetric: bool) -> Preconditioner:
-        return InverseDiagonal(system)
+        return InverseBlocks(system) if system.has_drag else InverseDiagonal(system)

@@ -9,6 +9,7 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.errors import DivergenceError, on_all_ranks
+from neko_py.sem.geometry import Geometry
 from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.space import Space
 from neko_py.solvers.convergence import Convergence, SolveResult
@@ -24,17 +25,28 @@ class LinearSolver:
 
     def __init__(
         self, name: str, space: Space, fixed_facets: np.ndarray, settings: SolverSettings,
-        strict: bool = False, free_directions: NodeMatrices | None = None,
+        strict: bool = False, free_directions: NodeMatrices | None = None, has_drag: bool = False,
     ) -> None:  # fmt: skip
         self.name, self.settings, self._strict = name, settings, strict
-        self.system = System(space, fixed_facets, free_directions)
-        self._preconditioner = settings.preconditioner.build(self.system, settings.needs_symmetry)
-        self._method = settings.build(self.system, self._preconditioner)
+        self.system = System(space, fixed_facets, free_directions, has_drag)
+        self._build()
         size = settings.projection_space_size
         self.projection = Projection(self.system, size) if size else None
-        self._prepared_for: Operator | None = None
         self._failures = 0
         self._timed, self._region = space.comm.stopwatch, f"{name.split()[0].capitalize()}_solve"
+
+    def _build(self) -> None:
+        settings = self.settings
+        self._preconditioner = settings.preconditioner.build(self.system, settings.needs_symmetry)
+        self._method = settings.build(self.system, self._preconditioner)
+        self._prepared_for: Operator | None = None
+
+    def expect(self, geometry: Geometry) -> None:
+        """Precondition and project for the stiffness of another medium."""
+        self.system.space = self.system.space.with_geometry(geometry)
+        self._build()
+        if self.projection:
+            self.projection.clear()
 
     def solve(
         self, x: Array, b: Array, operator: Operator, steps_at_this_dt: int | None = None,

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.sem.grid import Grid
 from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
 from neko_py.sem.workspace import Workspace
 from neko_py.solvers.spectrum import noise
+
+
+def symmetric(entries: Any) -> Any:
+    """The 3 x 3 tensor of xx, yy, zz, xy, xz and yz."""
+    return entries[[[0, 3, 4], [3, 1, 5], [4, 5, 2]],]
+
+
+_dragged = Pointwise(lambda sign, mass, drag, x: sign * mass * (symmetric(drag) @ x))
 
 
 def fixed_points(sharing: Sharing, facets: np.ndarray, grid: Grid) -> np.ndarray:
@@ -56,9 +66,12 @@ class LinearSystem(ABC):
 
     def remove_mean(self, x: Array, copies: int = 0) -> None:
         """Subtract the mean over the unknowns or, given their number, over all their copies."""
-        self.backend.dots(self._sum, x[None], 1, owner=None if copies else self.owner)
+        self._subtract_mean(x, None if copies else self.owner, copies or self._unknowns)
+
+    def _subtract_mean(self, x: Array, mask: Array, count: int) -> None:
+        self.backend.dots(self._sum, x[None], 1, owner=mask)
         self.backend.sum_over_ranks(self._sum)
-        self.backend.add_constant(x, self._sum, -1 / (copies or self._unknowns))
+        self.backend.add_constant(x, self._sum, -1 / count)
 
     def correct_residual(self, out: Array, r: Array, correction: Array, work: Array) -> None:
         """out = r - the operator times the correction. `out` may be `r` or `work`."""
@@ -78,10 +91,15 @@ class Operator(NamedTuple):
     h2_field: Array = None
     #: Whether A is the full viscous stress, which couples the components.
     stress: bool = False
+    #: A field of symmetric tensors K, as xx, yy, zz, xy, xz, yz. It adds h2 B K to the operator.
+    drag: Array = None
+    #: In place of A, div(M grad); this multiplies a vector field by M, and by 1 / B.
+    mobility: Callable[[Array], None] | None = None
 
     @property
     def varies(self) -> bool:
-        return self.h1_field is not None or self.h2_field is not None
+        parts = self.h1_field, self.h2_field, self.drag, self.mobility
+        return any(part is not None for part in parts)
 
 
 class System(LinearSystem):
@@ -91,19 +109,42 @@ class System(LinearSystem):
     """
 
     def __init__(
-        self, space: Space, fixed_facets: np.ndarray, free_directions: NodeMatrices | None = None
-    ) -> None:
+        self, space: Space, fixed_facets: np.ndarray, free_directions: NodeMatrices | None = None,
+        has_drag: bool = False,
+    ) -> None:  # fmt: skip
         shape = space.shape if len(fixed_facets) == 1 else (len(fixed_facets), *space.shape)
         super().__init__(space.backend, shape, space.owner, space.global_nodes, space.workspace)
         self.space, self.fixed_facets, self.free_directions = space, fixed_facets, free_directions
-        self.operator = Operator(1.0, 0.0)
+        self.operator, self.has_drag = Operator(1.0, 0.0), has_drag
         fixed = np.stack(
             [fixed_points(space.sharing, facets, space.grid) for facets in fixed_facets]
         )
         self._is_free = not space.comm.any(fixed.any())
         if free_directions:
             fixed[:, free_directions.points] = False
+        #: Beside solids: the masks and counts of the fluid's nodes, and of all their copies.
+        self._fluid: list[tuple[Array, int]] = []
+        if (solid := space.mesh.solid) is not None:
+            self._leave_out(solid, fixed)
         self._fixed = self.backend.to_device(np.flatnonzero(fixed), np.int32)
+
+    def _leave_out(self, solid: np.ndarray, fixed: np.ndarray) -> None:
+        """Solid elements have no unknowns."""
+        space, points = self.space, solid.repeat(self.space.grid.size)
+        fixed[:, points] = True
+        self.fixed_facets = self.fixed_facets.copy()
+        self.fixed_facets[:, solid, : space.grid.facets] = True
+        self._fluid = [
+            (self.backend.to_device(mask, np.uint8), space.comm.sum(int(mask.sum())))
+            for mask in (~points & (space.sharing.owner() > 0), ~points)
+        ]
+
+    def remove_mean(self, x: Array, copies: int = 0) -> None:
+        if self._fluid:
+            self._subtract_mean(x, *self._fluid[bool(copies)])
+            self.backend.put(x, self._fixed)
+        else:
+            super().remove_mean(x, copies)
 
     @property
     def singular(self) -> bool:
@@ -118,6 +159,9 @@ class System(LinearSystem):
     def assemble(self, residual: Array) -> None:
         """Turn the residuals of single elements into that of the system."""
         self.space.assemble(residual)
+        self.constrain(residual)
+
+    def constrain(self, residual: Array) -> None:
         self.backend.put(residual, self._fixed)
         if self.free_directions:
             self.free_directions.apply(residual)
@@ -138,10 +182,32 @@ class System(LinearSystem):
         self, out: Array, x: Array, operator: Operator, sign: float = 1.0, **options: Array
     ) -> None:
         """The product in single elements; `options` are the kernels' `base` and `energy`."""
-        h1, h2, h1_field, h2_field, stress = operator
+        if operator.drag is not None or operator.mobility:
+            return self._multiply_in_medium(out, x, operator, sign, **options)
+        h1, h2, h1_field, h2_field, stress = operator[:5]
         factors = sign * (h1 if h1_field is None else 1.0), sign * h2
         if stress:
             self.backend.stress(out, x, self.space.metrics, *factors, h1_field=h1_field, **options)
         else:
             options |= {"h1_field": h1_field, "h2_field": h2_field}
             self.backend.helmholtz(out, x, self.space.stiffness, *factors, **options)
+
+    def _multiply_in_medium(
+        self, out: Array, x: Array, operator: Operator, sign: float, base: Array = None,
+        energy: Array = None,
+    ) -> None:  # fmt: skip
+        space, backend = self.space, self.backend
+        if operator.mobility:
+            with self.borrow(x, rows=3) as flux, self.borrow(x) as product:
+                backend.combine(product, 1.0, x)  # x may be in single precision
+                backend.gradient(flux, product, space.metrics)
+                operator.mobility(flux)
+                backend.divergence(product, flux, space.metrics)
+                backend.combine(out, sign * operator.h1, product, 1.0, base)
+        else:
+            self.multiply(out, x, operator._replace(drag=None), sign, base=base)
+            backend.pointwise(
+                _dragged, out, sign * operator.h2, space.mass, operator.drag, x, base=out
+            )
+        if energy is not None:
+            backend.dots(energy, x[None], 1, out)

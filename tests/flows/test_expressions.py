@@ -20,11 +20,10 @@ from tests.flows.flows import (
     velocity_of,
 )
 from tests.support.cases import every, read_table, tiny_case, write_case
-from tests.support.physics import TIGHT, formula
+from tests.support.physics import TIGHT, formula, slab
 
 WALLS = on([3, 4], "no_slip")
-LOWER_HALF = {"name": "low", "geometry": "box", "x_bounds": [-9, 9], "y_bounds": [-9, 0.5]}
-LOWER_HALF |= {"z_bounds": [-9, 9]}
+LOWER_HALF = slab("low", "y", 0, 0.5)
 
 
 def scalar(start, *conditions, **keys):

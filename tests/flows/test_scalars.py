@@ -76,7 +76,7 @@ def test_conduction_through_two_materials():
         ({"scalar.source_terms": [{"type": "coriolis"}]}, "no source term of a scalar"),
         ({"scalar.initial_condition.value": "log(x)"}, "scalar.initial_condition.*not finite"),
         ({"scalar.boundary_conditions": [on(7, "dirichlet", value=1)]}, "has no zone 7"),
-        (box("xy", on([5, 6], "no_slip")), 'scalar.boundary_conditions: zone 5, 6.*"neumann"'),
+        (box("xy", on([5, 6], "no_slip")), 'scalar.boundary_conditions: zone 5 .*, 6.*"neumann"'),
         (
             {
                 "fluid.source_terms": [

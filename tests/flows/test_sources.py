@@ -61,7 +61,7 @@ def test_a_source_acts_between_its_times():
 
 def test_a_source_that_is_not_finite_is_named():
     with pytest.raises(
-        InputError, match=r'source_terms\[0\]: "expression" gives a value that is not'
+        InputError, match=r"source_terms\[0\].value\[0\]: at column 3 .* not finite"
     ):
         run({"fluid.source_terms": [formula("1 / x", "0", "0")]})
 

@@ -42,6 +42,12 @@ def ascii_stl(triangles):
     return "\n".join([*lines, "endsolid body", ""])
 
 
+def slab(name, axis, low, high):
+    """A point zone between two planes."""
+    bounds = {f"{other}_bounds": [-99, 99] for other in "xyz"} | {f"{axis}_bounds": [low, high]}
+    return {"name": name, "geometry": "box", **bounds}
+
+
 def formula(*values):
     return {"type": "expression", "value": list(values)}
 
@@ -231,4 +237,52 @@ def stirred_sector(elements=(2, 1), angle=90):
     return tiny_case(COMMON | changes), {}
 
 
-CASES = {case.__name__: case for case in (heated_channel, oblique_duct, slip_pipe, stirred_sector)}
+def cooled_duct():
+    """A solid, a porous region, a disk, a frame, a table, a controller and expressions of fields."""
+    with open(name := f"table{np.random.default_rng().integers(2**60)}.csv", "w") as file:
+        file.write("0,0\n0.3,1\n1,0.5\n2,3\n")
+    disk = {"type": "actuator_disk", "center": [1.5, 1, 1], "axis": [1, 0, 0], "thickness": 2.5}
+    law = {"push": "push + dt * (0.4 - kinetic_energy.energy) + rate_of_change / 100"}
+    changes = {
+        "mesh": {"type": "box", "lower": [0, 0, 0], "upper": [6, 4, 2], "elements": [2, 2, 1]},
+        "mesh.periodic": [False, False, True],
+        "constants": {"shape": {"file_name": name, "interpolation": "Akima"}},
+        "point_zones": [slab("lid", "y", 2, 4), slab("foam", "x", 3, 6)],
+        "solids": [{"region": "lid", "rho": 3}],
+        "fluid.Re": None,
+        "fluid.mu": "0.05 * (1 + T^2) + 0.01 * wall_distance",
+        "fluid.initial_condition.value": [1, 0, "0.1 * sin(x)"],
+        "fluid.velocity_solver": PROJECTED,
+        "fluid.pressure_solver.projection_space_size": 3,
+        "fluid.pressure_solver.projection_hold_steps": 0,
+        "fluid.rotating_frame": {"omega": "0.1 * t"},
+        "fluid.porous_regions": [
+            {"region": "foam", "darcy": [4e3, 9e3, 9e3], "forchheimer": 5}
+            | {"axes": TURN.T[:2].tolist()}
+        ],
+        "fluid.source_terms": [disk | {"radius": 1, "thrust": "push", "torque": 0.1}],
+        "fluid.boundary_conditions": [
+            on(1, "flow_rate", flow_rate="4 + shape", profile="2 - y / 2 + t"),
+            on(2, "expression_pressure", value="u < 0 ? -u^2 : 0.1 * du_dn"),
+            on(3, "moving_wall", value=["push", 0, "sin(x + t)"]),
+        ],
+        "scalar": {
+            "name": "T",
+            "lambda": {"lid": 2, "default": 0.1},
+            "solver": TIGHT,
+            "initial_condition": formula({"lid": 1, "default": "y / 2"}),
+            "source_terms": [formula("shape(T + x / 6)")],
+            "boundary_conditions": [on([1, 3], "dirichlet", value="y / 2"), on([2, 4], "neumann", flux="-0.1 * T")],
+        },
+        "simulation_components": [
+            {"type": "kinetic_energy"},
+            {"type": "controller", "state": {"push": 0.5}, "update": law},
+        ],
+    }
+    return tiny_case(COMMON | changes), {}
+
+
+CASES = {
+    case.__name__: case
+    for case in (heated_channel, oblique_duct, slip_pipe, stirred_sector, cooled_duct)
+}

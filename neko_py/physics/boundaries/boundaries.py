@@ -137,7 +137,8 @@ class Boundaries:
         """Take the integrals of q (rate u . n + F . n) from the pressure's right-hand side."""
         backend = self._flow.space.backend
         backend.sparse_product(rhs, self._velocity_flux, self._flow.velocity, -rate, base=rhs)
-        backend.sparse_product(rhs, self._force_flux, assembled_force, -1.0, base=rhs)
+        if assembled_force is not None:
+            backend.sparse_product(rhs, self._force_flux, assembled_force, -1.0, base=rhs)
 
     def _mirror_planes(self, forcing: Forcing) -> Iterator[tuple[Surface, np.ndarray]]:
         """Their flux of F makes dp/dn zero. On a curve, or where a source pushes against the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -15,11 +16,14 @@ from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.condition import BoundaryCondition, ZoneCondition
 from neko_py.physics.boundaries.outlets import NormalOutflow, Outflow, UserPressure
 from neko_py.physics.boundaries.velocities import NoSlip, Symmetry, UserVelocity
+from neko_py.physics.solids import check_pressure_level
 
 log = logging.getLogger(__name__)
 
 #: Old meshes carry their conditions; `Elements.zones` has them as negative numbers.
 WALL, INLET, OUTLET, SYMMETRY, NORMAL_OUTLET = -1, -2, -3, -4, -6
+#: What the fluid takes the facets of a solid for.
+SOLID = -9
 
 C = TypeVar("C", bound=ZoneCondition)
 
@@ -92,7 +96,14 @@ def assign_facets(
     allow_unset: bool,
 ) -> list[tuple[BoundaryCondition, np.ndarray]]:
     """Each condition with its (E, 6) facets, in rising precedence; the same list on all ranks."""
+    whole, walls = mesh, set[int]()
+    if mesh.solid is not None:
+        zones_seen = np.where(mesh.solid[:, None], SOLID, mesh.zones)
+        elsewhere = on_any_rank(mesh.comm, zones_seen[~mesh.interface])
+        walls, mesh = on_any_rank(mesh.comm, zones_seen) - elsewhere, copy.copy(mesh)
+        mesh.zones, mesh.name = zones_seen, f"the fluid part of {mesh.name}"
     found = Zones(mesh)
+    found.outer -= walls
     if bare := mesh.unlabelled_facets():
         if not allow_unset:
             raise _refusal(
@@ -121,7 +132,13 @@ def assign_facets(
         *((condition, found.of(condition)) for condition in conditions),
         (NoSlip(), [WALL]),
     ]
-    return found.facets(zones)
+    assigned = found.facets(zones)
+    if whole.solid is not None:
+        named = np.any([facets for _, facets in assigned], axis=0)
+        assigned.append((NoSlip(), whole.interface & ~whole.solid[:, None] & ~named))
+        outlets = [facets for condition, facets in assigned if condition.fixes_pressure]
+        check_pressure_level(whole, np.any([np.zeros_like(whole.interface), *outlets], axis=0))
+    return assigned
 
 
 def _refusal(message: str) -> Exception:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import AliasChoices, Field, model_validator
 
 from neko_py.backends.pointwise import Pointwise
-from neko_py.case.settings import Real, SettingError, Vector3
+from neko_py.case.settings import Direction, Real, RunFormula, SettingError, Vector3
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import Action, Source, has_part_along, source_terms
 
@@ -115,6 +115,46 @@ class Centrifugal(Source):
     def build(self, flow: Flow) -> Action:
         operands = flow.space.coordinates, self.rotation_vector, self.reference_point
         return lambda forcing, t: forcing.add(_centrifugal, *operands)
+
+
+@Pointwise
+def _in_frame(x: Any, u: Any, center: Any, axis: Any, rate: Any, gain: Any) -> Any:
+    swing = np.cross(axis, x - center)
+    return -rate * np.cross(axis, 2 * u + rate * swing) - gain * swing
+
+
+class RotatingFrame(Source):
+    """The Coriolis, centrifugal and Euler forces: f = -2 W x u - W x (W x r) - dW/dt x r."""
+
+    omega: RunFormula = Field(validation_alias=AliasChoices("omega", "omegaRadians"))
+    """The angular velocity in radians, right-handed about the axis."""
+    axis: Direction = Field(
+        (0.0, 0.0, 1.0), validation_alias=AliasChoices("axis", "axisOfRotation")
+    )
+    """The direction of the axis."""
+    center: Vector3 = Field(
+        (0.0, 0.0, 0.0), validation_alias=AliasChoices("center", "centerOfRotation")
+    )
+    """A point on the axis."""
+    acceleration: RunFormula | None = None
+    """d omega / dt. It is derived, unless `omega` uses a measure or a controller."""
+
+    @model_validator(mode="after")
+    def _check_acceleration(self) -> Self:
+        if self.acceleration is None and (others := self.omega.variables - {"t"}):
+            raise SettingError("acceleration", f"it is needed, since omega uses {min(others)}.")
+        return self
+
+    def formula_reach(self, key: str) -> str:
+        return "number"
+
+    def pushes_along(self, normals: np.ndarray) -> np.ndarray:
+        return _is_across(self.axis, normals)
+
+    def build(self, flow: Flow) -> Action:
+        rates = flow.scope.bind([self.omega, self.acceleration or self.omega.derivative("t")])
+        operands = flow.space.coordinates, flow.velocity, self.center, self.axis
+        return lambda forcing, t: forcing.add(_in_frame, *operands, *rates.numbers(t))
 
 
 def _is_across(axis: Vector3, normals: np.ndarray) -> np.ndarray:

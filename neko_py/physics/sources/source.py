@@ -63,6 +63,8 @@ class Forcing:
         self._flow, self._sources = flow, sources
         self._actions = [source.build(flow) for source in sources]
         self._unchecked = set(range(len(sources)))
+        #: The fluid's, for sources that are forces.
+        self.density = 1.0
         self.uniform = np.zeros(3)
         #: None while no source has added a field in this step.
         self.field: Array = None

@@ -15,6 +15,7 @@ from neko_py.solvers.multigrid.plan import CyclePlan
 from neko_py.solvers.multigrid.schwarz import Boxes
 from neko_py.solvers.multigrid.smoothers import (
     JacobiSmoother,
+    ScaledSmoother,
     SchwarzSmoother,
     Smoother,
     SymmetricSchwarzSmoother,
@@ -42,6 +43,8 @@ class Hierarchy:
                 Boxes(space, fixed_facets),
             )
             self._smoothers = [kind(level, boxes) for level in self._levels]
+            if space.geometry.unweighted is not space.geometry:
+                self._smoothers = [ScaledSmoother(smoother) for smoother in self._smoothers]
         for smoother in self._smoothers:
             smoother.measure()
         self._vertices = VertexProblem(space, fixed_facets, plan.coarse_grid, dtype)

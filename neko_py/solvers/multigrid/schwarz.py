@@ -32,7 +32,7 @@ class Boxes:
         self._space = space
         mesh, links, weights = space.mesh, space.mesh.links, space.grid.weights
         integrals = np.empty((7, mesh.count))
-        for elements, factors in space.geometry.evaluate(stiffness_factors):
+        for elements, factors in space.geometry.unweighted.evaluate(stiffness_factors):
             affine = factors.shape[-1] == 1
             integrals[:, elements] = (
                 factors * (2.0**space.grid.dimension if affine else weights)

@@ -108,6 +108,29 @@ class SymmetricSchwarzSmoother(Smoother):
         backend.combine(out, 1.0, self._result, base_scale, base)
 
 
+class ScaledSmoother(Smoother):
+    """Fits a smoother for div(grad) to div(M grad), by the ratio of their diagonals."""
+
+    def __init__(self, plain: Smoother) -> None:
+        super().__init__(level := plain.level)
+        geometry, backend, self._plain = level.space.geometry, self.backend, plain
+        self._root, weighted = (
+            backend.to_device(stiffness_diagonal(own, level.n), level.dtype)
+            for own in (geometry.unweighted, geometry)
+        )
+        level.gather_scatter(self._root)
+        level.gather_scatter(weighted)
+        self._root[...] = backend.xp.sqrt(self._root / weighted)
+        self._input, self._result = backend.zeros((2, *level.weight.shape), level.dtype)
+
+    def relax(
+        self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
+    ) -> None:
+        self.backend.combine(self._input, 1.0, r, weight=self._root)
+        self._plain.relax(self._result, self._input, 1.0)
+        self.backend.combine(out, scale, self._result, base_scale, base, weight=self._root)
+
+
 class JacobiSmoother(Smoother):
     def __init__(self, level: Level) -> None:
         super().__init__(level)
