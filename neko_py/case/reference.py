@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from neko_py.case.constants import Constant
+from neko_py.case.constants import KEYS, Constant
 from neko_py.case.explanations import explanation
 from neko_py.case.expressions import Expression
 from neko_py.case.settings import Registry, Settings
@@ -17,15 +17,16 @@ from neko_py.case.settings import Registry, Settings
 _INTRODUCTION = """\
 # Case reference
 
-Every key of the `case` object. [Case files](case-files.md) describes the syntax, the older layout,
-constants and expressions. `scripts/reference` writes this page from the settings classes."""
+Every key of the `case` object. [Case files](case-files.md) describes the syntax and the older
+layout. Any number may be an [expression](expressions.md) of constants; a key marked as an
+expression may vary too. `scripts/reference` writes this page from the settings classes."""
 
 _NOUNS = {
     bool: "`true` or `false`",
     int: "integer",
     float: "number",
     str: "text",
-    Expression: "[expression](case-files.md#expressions)",
+    Expression: "[expression](expressions.md)",
 }
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 _LENGTHS = {"min_length": "at least", "max_length": "at most"}
@@ -87,7 +88,8 @@ class _Page:
             rows.append((_listed(spellings), value, _default(field), text))
         if cls is self.root:
             value = self.value(list[Constant], [], "constants")
-            rows.append(("`constants`", value, "`[]`", "Named numbers for other keys to use."))
+            meaning = "Named values and tables, for other keys and expressions to use."
+            rows.append((_listed(KEYS), f"{value}; or an object, by name", "`[]`", meaning))
         if rows:
             header = [("Key", "Value", "Default", "Meaning"), ("---",) * 4]
             yield "\n".join(map(_row, header + rows))

@@ -238,13 +238,13 @@ def stirred_sector(elements=(2, 1), angle=90):
 
 
 def cooled_duct():
-    """A solid, a porous region, a disk, a frame, a table, a controller and expressions of fields."""
+    """A solid, a porous region, a disk, a frame, a table, a controller and formulas in fields."""
     with open(name := f"table{np.random.default_rng().integers(2**60)}.csv", "w") as file:
         file.write("0,0\n0.3,1\n1,0.5\n2,3\n")
     disk = {"type": "actuator_disk", "center": [1.5, 1, 1], "axis": [1, 0, 0], "thickness": 2.5}
     law = {"push": "push + dt * (0.4 - kinetic_energy.energy) + rate_of_change / 100"}
     changes = {
-        "mesh": {"type": "box", "lower": [0, 0, 0], "upper": [6, 4, 2], "elements": [2, 2, 1]},
+        "mesh": {"type": "box", "lower": [0, 0, 0], "upper": [6, 4, 2], "elements": [2, 2, 2]},
         "mesh.periodic": [False, False, True],
         "constants": {"shape": {"file_name": name, "interpolation": "Akima"}},
         "point_zones": [slab("lid", "y", 2, 4), slab("foam", "x", 3, 6)],
@@ -272,7 +272,10 @@ def cooled_duct():
             "solver": TIGHT,
             "initial_condition": formula({"lid": 1, "default": "y / 2"}),
             "source_terms": [formula("shape(T + x / 6)")],
-            "boundary_conditions": [on([1, 3], "dirichlet", value="y / 2"), on([2, 4], "neumann", flux="-0.1 * T")],
+            "boundary_conditions": [
+                on([1, 3], "dirichlet", value="y / 2"),
+                on([2, 4], "neumann", flux="-0.1 * T"),
+            ],
         },
         "simulation_components": [
             {"type": "kinetic_energy"},
