@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -19,6 +20,7 @@ from neko_py.io.checkpoint_file import (
     FORMAT_VERSION,
     PARTNERS,
     SAMPLES,
+    TABLES,
     CheckpointFile,
     NewerFormatError,
 )
@@ -39,6 +41,8 @@ class Checkpoint:
     #: This rank's (E, t, s, r) arrays. Looking one up reads and checks it, and is collective.
     fields: Mapping[str, np.ndarray]
     dimension: int = 3
+    #: This rank's share of the rows of each further table, which is read in the same way.
+    tables: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def write_checkpoint(
@@ -47,11 +51,13 @@ def write_checkpoint(
     fields: Mapping[str, Callable[[], np.ndarray]],
     values: dict[str, Any],
     case_json: str,
+    tables: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write a checkpoint that appears whole or not at all. Collective.
 
     Each of `fields` is called once, in turn, for its (E, t, s, r) host array of float64 or
-    float32. `values` is stored as JSON. It and `case_json` are taken from rank 0.
+    float32. `values` is stored as JSON. It and `case_json` are taken from rank 0. Each of
+    `tables` is this rank's `comm.share` of any number of rows.
     """
     if not fields:
         raise ValueError("a checkpoint needs at least one field")
@@ -74,6 +80,8 @@ def write_checkpoint(
             ):
                 raise ValueError(f"field {name} cannot be stored: {field.dtype} {field.shape}")
             writer.add_table(FIELDS + name, field.astype(stored_type, copy=False))
+        for name, rows in (tables or {}).items():
+            writer.add_share(TABLES + name, rows.astype("<f8"), mesh.comm.sum(len(rows)))
         writer.finish(n, dimension, texts)
 
 
@@ -90,8 +98,13 @@ def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
     order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
     samples, partners = (order.from_slice(source.read_slice(name)) for name in (SAMPLES, PARTNERS))
     check_same_mesh(source.file, mesh, samples, partners)
-    fields = _Fields(source, order)
-    return Checkpoint(contents.n, contents.values, contents.case_json, fields, contents.dimension)
+    fields = _Datasets(
+        contents.field_names, lambda k: order.from_slice(source.read_slice(FIELDS + k))
+    )
+    tables = _Datasets(contents.table_names, lambda name: source.read_slice(TABLES + name))
+    return Checkpoint(
+        contents.n, contents.values, contents.case_json, fields, contents.dimension, tables
+    )
 
 
 def is_whole(path: str | Path, comm: Communicator) -> bool:
@@ -136,12 +149,14 @@ class _Writer:
             self._outline.close()
 
     def add_table(self, name: str, rows: np.ndarray) -> None:
-        rows = self._order.to_slice(rows)
+        self.add_share(name, self._order.to_slice(rows), self._total)
+
+    def add_share(self, name: str, rows: np.ndarray, total: int) -> None:
         checksum, offset = crc32(self._comm, rows), 0
         if self._outline:
-            offset = self._outline.reserve(name, (self._total, *rows.shape[1:]), rows.dtype)
+            offset = self._outline.reserve(name, (total, *rows.shape[1:]), rows.dtype)
             self._outline.root[name].attrs["crc32"] = np.uint32(checksum)
-        self._file.write_table(self._comm.broadcast(offset), rows, self._total)
+        self._file.write_table(self._comm.broadcast(offset), rows, total)
 
     def finish(self, n: int, dimension: int, texts: dict[str, str]) -> None:
         pieces: list[tuple[int, bytes]] = []
@@ -164,15 +179,14 @@ class _Writer:
         self._file.set_size(size)
 
 
-class _Fields(Mapping[str, np.ndarray]):
-    def __init__(self, source: CheckpointFile, order: ElementOrder) -> None:
-        self._source, self._order = source, order
-        self._names = source.contents.field_names
+class _Datasets(Mapping[str, np.ndarray]):
+    def __init__(self, names: list[str], read: Callable[[str], np.ndarray]) -> None:
+        self._names, self._read = names, read
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             raise KeyError(name)
-        return self._order.from_slice(self._source.read_slice(FIELDS + name))
+        return self._read(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

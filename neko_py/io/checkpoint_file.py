@@ -19,6 +19,7 @@ from neko_py.parallel import Communicator
 
 FORMAT_NAME, FORMAT_VERSION = "neko_py checkpoint", 1
 SAMPLES, PARTNERS, FIELDS = "mesh/samples", "mesh/periodic_partners", "fields/"
+TABLES = "tables/"
 FIELD_TYPES = (np.dtype("<f8"), np.dtype("<f4"))
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -31,7 +32,7 @@ class NewerFormatError(InputError):
 
 @dataclass(frozen=True)
 class Contents:
-    """Everything but the tables, which have one row for each element."""
+    """Everything but the tables, of which all but `TABLES` have one row for each element."""
 
     elements: int
     n: int
@@ -39,6 +40,7 @@ class Contents:
     values: dict[str, Any]
     case_json: str
     field_names: list[str]
+    table_names: list[str]
     #: Of each table, by its path in the file.
     checksums: dict[str, int]
 
@@ -55,8 +57,8 @@ class CheckpointFile:
 
     def read_slice(self, table: str) -> np.ndarray:
         """This rank's share of a table's rows."""
-        share = self._comm.share(self.contents.elements)
         with self._comm.agree(), opened_hdf5(self.file) as root:
+            share = self._comm.share(len(root[table]))
             rows = root[table][share.start : share.stop]
         checksum = crc32(self._comm, rows)
         with self._comm.agree():
@@ -83,9 +85,11 @@ class CheckpointFile:
                 if dataset.shape != (elements, *row) or dataset.dtype not in types:
                     raise self._damage(f"/{table} has the wrong shape or type")
                 checksums[table] = int(dataset.attrs["crc32"])
+            others = list(root.get(TABLES, ()))
+            checksums |= {TABLES + name: int(root[TABLES + name].attrs["crc32"]) for name in others}
             values = json.loads(self._text(root, "values"))
             return Contents(
-                elements, n, dimension, values, self._text(root, "case"), names, checksums
+                elements, n, dimension, values, self._text(root, "case"), names, others, checksums
             )
 
     def _check_signature(self) -> None:
