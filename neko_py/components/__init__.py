@@ -2,8 +2,10 @@
 
 from neko_py.components import (  # noqa: F401 (they register)
     boundary_operation,
+    boundary_surface,
     controller,
     curl,
+    cuts,
     derivatives,
     field_writer,
     force_torque,
@@ -12,6 +14,7 @@ from neko_py.components import (  # noqa: F401 (they register)
     probes,
     spectral_error,
     statistics,
+    user_fields,
 )
 from neko_py.components.component import (
     Component,

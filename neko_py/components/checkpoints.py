@@ -64,8 +64,11 @@ class Checkpoints:
             return DOUBTFUL if interrupted or (last and wanted) else None
         return keys.checkpoint_filename if wanted else JOB_LIMIT if interrupted else None
 
-    def write(self, stem: str, derived: Mapping[str, Any], values: Mapping[str, Any]) -> Path:
-        """Write the clock, the equations, the components' fields and further `values`."""
+    def write(
+        self, stem: str, derived: Mapping[str, Any], values: Mapping[str, Any],
+        tables: Mapping[str, np.ndarray],
+    ) -> Path:  # fmt: skip
+        """Write the clock, the equations, the components' arrays and further `values`."""
         from neko_py.io.checkpoint import write_checkpoint
 
         space, clock = self._run.space, self._run.clock
@@ -85,6 +88,7 @@ class Checkpoints:
             {name: partial(space.backend.to_host, field) for name, field in fields.items()},
             {"clock": clock.state(), **of_equations, "counters": self._counters, **values},
             self._case_json,
+            tables,
         )
         if stem != DOUBTFUL:
             self._written.append((clock.t, path))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -114,6 +114,13 @@ class Component:
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take up a checkpoint's `state`, which is empty if the component is new."""
 
+    def tables(self) -> Mapping[str, Any]:
+        """What it must keep that is no field: this rank's `comm.share` of rows of numbers."""
+        return {}
+
+    def restore_tables(self, tables: Mapping[str, Any]) -> None:
+        """Take those up, after `restore`. The names are shared with other components."""
+
 
 class ComponentSettings(Typed):
     """The keys that all simulation components share."""
@@ -187,6 +194,9 @@ class ComponentSettings(Typed):
 
     def check_files(self) -> None:
         """Raise an InputError for a faulty input file."""
+
+    def check_later_fields(self, later: Collection[str]) -> None:
+        """Raise a SettingError if it uses one of the fields that later components make."""
 
     def check_order(self, order: int) -> None:
         """Raise a SettingError if it does not suit this polynomial order."""

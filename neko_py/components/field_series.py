@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,20 +17,12 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-class FieldSeries:
-    """Snapshots of named device arrays. All methods are collective."""
+class Series:
+    """The names, the counters and the index of a series. All methods are collective."""
 
-    def __init__(
-        self,
-        folder: OutputFolder,
-        stem: str,
-        fields: Mapping[str, Any],
-        file_format: Nek5000,
-        mesh_in_all: bool = False,
-    ) -> None:
+    def __init__(self, folder: OutputFolder, stem: str, file_format: Nek5000) -> None:
         self.stem, self._prefix = stem, file_format.prefix(stem)
-        self._folder, self._fields, self._format = folder, fields, file_format
-        self._mesh_in_all = mesh_in_all
+        self._folder, self._format = folder, file_format
         #: The counter of the snapshot that holds the mesh, and the times from that one on.
         self._first, self._times = 0, list[float]()
 
@@ -41,9 +34,8 @@ class FieldSeries:
         return {"first": self._first, "next": self._next, "times": self._times}
 
     def summary(self) -> dict[str, Any]:
-        """What a reader needs to find the files and name their fields."""
-        kind = {"format": self._format.name, "prefix": self._prefix, "suffix": self._format.suffix}
-        return kind | {"fields": list(self._fields)}
+        """What a reader needs to find the files."""
+        return {"format": self._format.name, "prefix": self._prefix, "suffix": self._format.suffix}
 
     def open(self, state: Mapping[str, Any] | None = None, same_run: bool = False) -> None:
         """Continue from a checkpoint's `state`. Files of a later time or another run make way."""
@@ -66,13 +58,38 @@ class FieldSeries:
     def path_of(self, counter: int) -> Path:
         return self._folder.path / f"{self._prefix}{counter:05d}{self._format.suffix}"
 
-    def write(self, clock: Clock) -> None:
-        path, backend = self.path_of(self._next), self._format.space.backend
-        fields = {name: backend.to_host(field) for name, field in self._fields.items()}
-        self._format.write(path, clock, fields, self._mesh_in_all or not self._times)
+    @contextmanager
+    def adding(self, clock: Clock) -> Iterator[Path]:
+        """The block writes the next snapshot, which then joins the index."""
+        path = self.path_of(self._next)
+        yield path
         self._times.append(clock.t)
         self._write_index()
         log.info(f"Wrote {path.name} at t = {clock.t:.9g}")
 
     def _write_index(self) -> None:
         self._format.write_index(self._folder.path, self.stem, self._first, self._times)
+
+
+class FieldSeries(Series):
+    """Snapshots of named device arrays."""
+
+    def __init__(
+        self,
+        folder: OutputFolder,
+        stem: str,
+        fields: Mapping[str, Any],
+        file_format: Nek5000,
+        mesh_in_all: bool = False,
+    ) -> None:
+        super().__init__(folder, stem, file_format)
+        self._fields, self._mesh_in_all = fields, mesh_in_all
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"fields": list(self._fields)}
+
+    def write(self, clock: Clock) -> None:
+        backend = self._format.space.backend
+        fields = {name: backend.to_host(field) for name, field in self._fields.items()}
+        with self.adding(clock) as path:
+            self._format.write(path, clock, fields, self._mesh_in_all or not self._times)

@@ -46,6 +46,10 @@ class Nek5000:
     space: Space
     precision: Precision
 
+    @property
+    def real(self) -> str:
+        return f"<f{WORD_SIZES[self.precision]}"
+
     def prefix(self, stem: str) -> str:
         return fld_series.snapshot_prefix(stem)
 
@@ -70,17 +74,11 @@ class Nek5000:
 
 
 @dataclass
-class VtkHdf(Nek5000):
-    name: ClassVar[str] = "vtkhdf"
-    suffix: ClassVar[str] = ".vtkhdf"
-
-    subdivide: bool
+class VtkSeries(Nek5000):
+    """Files with the index in JSON that ParaView reads."""
 
     def prefix(self, stem: str) -> str:
         return f"{stem}_"
-
-    def index_name(self, stem: str, first: int) -> str:
-        return f"{stem}{first}.vtkhdf.series"
 
     def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
         files = [
@@ -90,11 +88,33 @@ class VtkHdf(Nek5000):
         text = json.dumps({"file-series-version": "1.0", "files": files}, indent=1)
         self._write_text(folder / self.index_name(stem, first), text)
 
+
+@dataclass
+class VtkPolygons(VtkSeries):
+    """The names of a series whose files `io.vtp` writes."""
+
+    name: ClassVar[str] = "vtp"
+    suffix: ClassVar[str] = ".vtp"
+
+    def index_name(self, stem: str, first: int) -> str:
+        return f"{stem}_{first:05d}.vtp.series" if first else f"{stem}.vtp.series"
+
+
+@dataclass
+class VtkHdf(VtkSeries):
+    name: ClassVar[str] = "vtkhdf"
+    suffix: ClassVar[str] = ".vtkhdf"
+
+    subdivide: bool
+
+    def index_name(self, stem: str, first: int) -> str:
+        return f"{stem}{first}.vtkhdf.series"
+
     def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
         named = {name.replace("/", "_"): values for name, values in fields.items()}
         if all(name in named for name in "uvw") and "Velocity" not in named:
             named["Velocity"] = np.stack([named.pop(name) for name in "uvw"])
-        space, real = self.space, f"<f{WORD_SIZES[self.precision]}"
+        space, real = self.space, self.real
         write_vtkhdf(
             path, space.mesh, clock.t, space.geometry.coordinates, named, real, self.subdivide
         )
@@ -123,5 +143,5 @@ class Adios2(Nek5000):
         self._write_text(folder / self.index_name(stem, first), text + "type: adios2-bp\n")
 
     def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
-        blocks, real = self._blocks(fields, with_mesh), f"<f{WORD_SIZES[self.precision]}"
-        write_adios(path, self.space.mesh, clock.t, blocks, real, self.layout)
+        blocks = self._blocks(fields, with_mesh)
+        write_adios(path, self.space.mesh, clock.t, blocks, self.real, self.layout)

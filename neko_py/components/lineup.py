@@ -38,8 +38,14 @@ def line_up(
     files = {f"{STEPS_TABLE}.csv", f"{fluid_series}0.f00000", f"{BOUNDARY_SERIES}0.f00000"}
     entries = []
     ranks = [(settings.order is None, settings.order or 0) for settings in components]
+    later = {field for settings in components for field in settings.fields_made()} - {*given}
     for index in sorted(range(len(components)), key=ranks.__getitem__):
         settings, name = components[index], names[index]
+        later.difference_update(settings.fields_made())
+        try:
+            settings.check_later_fields(later)
+        except SettingError as error:
+            raise SettingError(f"simulation_components[{index}].{error.key}", str(error)) from None
         for field in settings.fields_read():
             if field not in fields:
                 known = f"the fields before it are {', '.join(fields)}. A field_writer can add one."

@@ -68,6 +68,7 @@ class Outputs:
         self.checkpoints.origin = path
         for part in self.components:
             part.restore(self._state_of(part), checkpoint.fields, DERIVED)
+            part.component.restore_tables(checkpoint.tables)
 
     def _state_of(self, part: ScheduledComponent) -> Mapping[str, Any]:
         state = self._restored.get("components", {}).get(part.name, {})
@@ -148,7 +149,8 @@ class Outputs:
                 "last_step": self.steps.signature,
             }
             stored = {name: f for part in self.components for name, f in part.stored().items()}
-            path = self.checkpoints.write(stem, stored, values)
+            tables = {k: v for part in self.components for k, v in part.component.tables().items()}
+            path = self.checkpoints.write(stem, stored, values, tables)
             self._announce(path)
             if stem == DOUBTFUL:
                 log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")

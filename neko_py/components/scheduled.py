@@ -101,7 +101,9 @@ class ScheduledComponent:
     def stored(self) -> dict[str, Any]:
         """The arrays that a checkpoint keeps of it."""
         memory = self.component.memory()
-        return self._made | {f"{self.name}/{key}": array for key, array in memory.items()}
+        kept = {id(array) for array in memory.values()}
+        made = {name: field for name, field in self._made.items() if id(field) not in kept}
+        return made | {f"{self.name}/{key}": array for key, array in memory.items()}
 
     def restore(self, state: Mapping[str, Any], fields: Mapping[str, Any], prefix: str) -> None:
         """Take up its state, and its fields as they were last computed."""

@@ -39,3 +39,10 @@ class ElementOrder:
     def from_slice(self, rows: np.ndarray) -> np.ndarray:
         """Turn one row for each of `share` into one for each of `ids`."""
         return self._route.reply(rows if self._arrive_sorted else rows[self._places])
+
+
+def number_rows(comm: Communicator, order: ElementOrder, counts: np.ndarray) -> np.ndarray:
+    """The places in a file of this rank's rows, where each element has `counts` of them."""
+    in_slice = order.to_slice(counts)
+    ends = order.from_slice(comm.offset(in_slice.sum()) + np.cumsum(in_slice))
+    return np.arange(counts.sum()) + np.repeat(ends - np.cumsum(counts), counts)

@@ -48,6 +48,10 @@ class Scalar(Equation):
         self.space.backend.pointwise(_in_solids, self._capacity, *terms)
         return Property(cp.typical, self._capacity)
 
+    def conductivity(self) -> Property:
+        """With that of the eddies."""
+        return self.material.total_diffusion(self._fluid.density / self.settings.eddy_prandtl)
+
     def sum_sources(self, velocity_is: str) -> None:
         """Called before the fluid's step with "old", and after it with "new"."""
         if velocity_is == self.settings.advecting_velocity and not self._frozen:
@@ -60,8 +64,7 @@ class Scalar(Equation):
         space, clock, rho = self.space, self.flow.clock, self._fluid.density
         self.material.update()
         self.boundaries.update()
-        cp = self._heat_capacity()
-        conductivity = self.material.total_diffusion(rho / self.settings.eddy_prandtl)
+        cp, conductivity = self._heat_capacity(), self.conductivity()
         velocities = self._fluid.history.by_age(0)
         age = min(self.settings.advecting_velocity == "old", max(velocities))
 

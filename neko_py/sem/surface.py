@@ -18,7 +18,7 @@ class Surface:
     """
 
     def __init__(self, backend: Backend, geometry: Geometry, facets: np.ndarray) -> None:
-        self._backend, grid = backend, geometry.grid
+        self._backend, self._geometry, grid = backend, geometry, geometry.grid
         self._field_size = geometry.count * grid.size
         self.elements, self.facets = np.nonzero(facets)
         points = grid.facet_points()[self.facets]
@@ -37,6 +37,13 @@ class Surface:
         self.host_normal = (normal / stretch).reshape(3, -1)
         #: (M,): the quadrature weights.
         self.host_area = (stretch * grid.facet_weights).ravel()
+
+    def nodes_inside(self, inset: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes so far in from each point: their flat indices, and their heights above it."""
+        grid = self._geometry.grid
+        nodes = (self.elements[:, None] * grid.size + grid.facet_points(inset)[self.facets]).ravel()
+        offset = self.host_coordinates - self._geometry.coordinates.reshape(3, -1)[:, nodes]
+        return nodes, np.abs((offset * self.host_normal).sum(axis=0))
 
     def places(self, components: int) -> np.ndarray:
         """Where the (components, M) values are in a flattened field of so many components."""

@@ -69,13 +69,13 @@ class Boundaries:
             for condition, patch in self._patches
             if isinstance(condition, InflowByRate)
         ]
-        self._wall_models = [
+        self.wall_models = [
             WallStress(condition, patch, material)
             for condition, patch in self._patches
             if isinstance(condition, WallModel)
         ]
         #: For each wall model, how to integrate its traction a unit density, and the traction.
-        self.modelled_tractions = [(wall.integration, wall.traction) for wall in self._wall_models]
+        self.modelled_tractions = [(wall.integration, wall.traction) for wall in self.wall_models]
         #: (E, 6): the number of each facet's condition.
         self.labels = PERIODIC_LABEL * space.mesh.links.periodic
         for condition, facets in assigned:
@@ -114,7 +114,7 @@ class Boundaries:
         self.update_tractions()
         for inlet in self._inlets:
             inlet.update()
-        for wall in self._wall_models:
+        for wall in self.wall_models:
             wall.update()
         if not self._checked:
             self._checked = True

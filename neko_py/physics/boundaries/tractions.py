@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, VectorFormula
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
@@ -86,14 +87,12 @@ class WallStress:
     """A wall model at work on this rank's facets."""
 
     def __init__(self, model: WallModel, patch: Patch, material: Material) -> None:
-        self._flow, self._surface, self._material = patch.flow, patch.surface, material
+        self._flow, self.surface, self._material = patch.flow, patch.surface, material
         space, surface, backend = patch.flow.space, patch.surface, patch.flow.space.backend
         self._formula = _WALL_STRESSES[model.model]
         self._constants = model.kappa, 5.2 if model.B is None else model.B, model.z0 or 0.0
-        inside = space.grid.facet_points(model.h_index)[surface.facets]
-        samples = (surface.elements[:, None] * space.grid.size + inside).ravel()
-        offset = surface.host_coordinates - space.geometry.coordinates.reshape(3, -1)[:, samples]
-        self._height = backend.to_device(np.abs((offset * surface.host_normal).sum(axis=0)))
+        samples, height = surface.nodes_inside(model.h_index)
+        self._height = backend.to_device(height)
         self._samples = backend.to_device((space.size * np.arange(3)[:, None] + samples).ravel())
         self._velocity, self.traction = (backend.zeros((3, len(samples))) for _ in range(2))
         self._viscosity, self._stress = (backend.zeros(len(samples)) for _ in range(2))
@@ -111,13 +110,22 @@ class WallStress:
         self._shown = backend.to_device(points), backend.to_device(first)
 
     def update(self) -> None:
+        self._apply_law(self.traction)
+        self._flow.space.backend.put(self._field, self._shown[0], self._stress, self._shown[1])
+
+    def shear(self) -> Array:
+        """(3, M): the stress on the wall for the velocity as it is now. The step is not touched."""
+        traction = self._flow.space.backend.zeros(self.traction.shape)
+        self._apply_law(traction)
+        return -self._material.inertia.typical * traction
+
+    def _apply_law(self, traction: Array) -> None:
         backend, mu = self._flow.space.backend, self._material.diffusion
         backend.put(self._velocity, None, self._flow.velocity, self._samples)
         if mu.field is not None:
-            backend.put(self._viscosity, None, mu.field, self._surface.indices)
+            backend.put(self._viscosity, None, mu.field, self.surface.indices)
         viscosity = mu.typical if mu.field is None else self._viscosity
         backend.pointwise(
-            self._formula, (self.traction, self._stress), self._velocity, self._surface.normal,
+            self._formula, (traction, self._stress), self._velocity, self.surface.normal,
             self._height, viscosity, self._material.inertia.typical, self._constants,
         )  # fmt: skip
-        backend.put(self._field, self._shown[0], self._stress, self._shown[1])

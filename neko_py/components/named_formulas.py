@@ -1,0 +1,56 @@
+"""The keys of the components that write expressions under the user's names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from neko_py.case.expression_grammar import NAME, at_column
+from neko_py.case.expressions import Expression
+from neko_py.case.settings import FieldFormula, Real, SettingError
+from neko_py.case.wording import shown
+from neko_py.components.component import ComponentControl, ComponentSettings
+from neko_py.physics.names import slope_in
+
+LATER_COMPONENT = "comes from a later component. Put that before this one."
+
+
+def refuse_use(key: str, formulas: Sequence[Expression], fields: Collection[str], why: str) -> None:
+    """Raise a SettingError if a formula uses one of these fields, or a gradient of one."""
+    for formula in formulas:
+        for name, column in formula.columns.items():
+            while name not in fields and (slope := slope_in(name)):
+                name = slope[0]
+            if name in fields:
+                raise SettingError(key, str(at_column(column, f'"{name}" {why}')))
+
+
+class NamedFormulaSettings(ComponentSettings):
+    output_control: ComponentControl | None = None
+    """What `output_value` counts. With neither key, it writes with each field file."""
+    output_value: Real | None = None
+    """How often it writes its own files."""
+    expressions: dict[str, FieldFormula] = Field({}, max_length=100)
+    """Further quantities by name: each an expression, or a vector of three."""
+
+    @model_validator(mode="after")
+    def _check_expression_names(self) -> Self:
+        for name in self.expressions:
+            if not re.fullmatch(NAME, name) or len(name) > 100:
+                problem = f"{shown(name)} is no name. Use up to 100 letters, digits and _."
+                raise SettingError("expressions", problem)
+        return self
+
+    def output_schedule_keys(self) -> tuple[str, float | None]:
+        unset = self.output_control is None and self.output_value is None
+        return ("global", None) if unset else super().output_schedule_keys()
+
+    def check_later_fields(self, later: Collection[str]) -> None:
+        for name, parts in self.expressions.items():
+            refuse_use(f"expressions.{name}", parts, later, LATER_COMPONENT)
+
+    def expression_texts(self) -> dict[str, list[str]]:
+        return {name: [part.text for part in parts] for name, parts in self.expressions.items()}

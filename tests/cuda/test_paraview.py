@@ -1,0 +1,15 @@
+"""The files for ParaView are the same on both back ends."""
+
+import pytest
+
+from tests.cuda.compare import compare_back_ends, run_in
+from tests.support.sheets import assert_same_sheets, pictured_case
+
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]
+
+
+def test_slices_isosurfaces_and_surfaces_with_their_means():
+    compare_back_ends(pictured_case("."))
+    assert_same_sheets("cuda", "cpu", 1e-9)
+    run_in("cpu", pictured_case("."), "cuda", restart="cpu/fluid00000.h5")
+    assert_same_sheets("cpu", "cuda", 1e-9)
