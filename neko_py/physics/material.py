@@ -63,7 +63,7 @@ class Material:
         if self._total is None:
             return self.diffusion
         terms = self.diffusion.values, self.inertia.values, factor
-        eddy = self._flow.fields[self._eddy_field]
+        eddy = self._flow.fields.get(self._eddy_field, 0.0)  # a hook may have yet to add it
         self._flow.space.backend.pointwise(_with_eddies, self._total, *terms, eddy)
         return Property(self.diffusion.typical, self._total)
 

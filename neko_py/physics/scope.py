@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -36,6 +36,8 @@ class Scope:
         self.wanted = wanted
         #: Uniform properties, measures and the states of controllers. NaN is no value yet.
         self.numbers: dict[str, float] = {UNSET: math.nan}
+        #: What brings a field up to date before it is read.
+        self.renewals: dict[str, Callable[[], object]] = {}
         #: (E, 6): flags the facets of the walls.
         self.walls = np.zeros((space.mesh.count, 6), bool)
 
@@ -99,6 +101,7 @@ class Scope:
     def _whole(self, name: str, gradients: dict[str, Array]) -> Array:
         name = self._plain(name)
         if name in self.fields:
+            self.renewals.get(name, int)()
             return self.fields[name]
         if name == names.WALL_DISTANCE:
             return self._wall_distance

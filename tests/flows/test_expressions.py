@@ -53,6 +53,18 @@ def test_fields_gradients_normals_and_properties(fuse):
     assert values[0] == pytest.approx(2 * top.host_coordinates[0], abs=1e-12)
 
 
+def test_the_total_viscosity_is_that_of_the_moment():
+    les = {"simulation_components": [{"type": "les_model", "model": "smagorinsky"}]}
+    simulation = build(
+        box("xz", WALLS) | starting_from("y", 0, 0) | les | {"fluid.nut_field": "nut"}
+    )
+    bound = simulation.equations.scope.bind(
+        [Expression("fluid_mu_tot", open_ended=True)], fuse=False
+    )
+    assert np.array_equal(bound.values()[0], 1 + simulation.fields["nut"])
+    assert simulation.fields["nut"].min() > 0
+
+
 def test_properties_and_starts_by_region():
     ends = on(3, "dirichlet", value=0), on(4, "dirichlet", value=1)
     changes = box("xz", on(3, "no_slip"), on(4, "moving_wall", value=[1, 5, 0])) | TO_STEADY_STATE
