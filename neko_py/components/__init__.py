@@ -11,6 +11,7 @@ from neko_py.components import (  # noqa: F401 (they register)
     force_torque,
     kinetic_energy,
     les_model,
+    measures,
     probes,
     spectral_error,
     statistics,

@@ -21,6 +21,7 @@ from neko_py.mesh.labels import NumberOrName, with_name
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
+    from neko_py.physics.fluid import Fluid
 
 LOADS = tuple(kind + axis for kind in ("force", "torque") for axis in "xyz")
 
@@ -55,39 +56,50 @@ class ForceTorqueSettings(ComponentSettings):
         return ForceTorque(self, run)
 
 
-class ForceTorque(Component):
-    def __init__(self, settings: ForceTorqueSettings, run: RunView) -> None:
-        self._settings, self._run = settings, run
-        space = run.fluid.space
-        label = settings.label(space.mesh)
-        self._title = with_name(label, space.mesh.facts.zone_names)
-        if settings.zone_name:
-            self._title = f"{label} {settings.zone_name}"
-        surface = space.surface(space.mesh.zones == label)
+class ZoneLoad:
+    """The load on the facets that (E, 6) flags choose, by the quadrature of their nodes."""
+
+    def __init__(self, fluid: Fluid, facets: np.ndarray, center: Vector3) -> None:
+        self._fluid, space = fluid, fluid.space
+        surface = space.surface(facets)
         self._points = surface.indices
         self._area_vector = surface.normal * surface.area
-        center = space.backend.to_device(np.array(settings.center))
-        self._arm = surface.coordinates - center[:, None]
+        self._arm = surface.coordinates - space.backend.to_device(np.array(center))[:, None]
 
-    def compute(self) -> None:
-        space, fluid, area = self._run.space, self._run.fluid, self._area_vector
+    def measure(self) -> np.ndarray:
+        """[total, pressure or viscous part; as in `LOADS`]. Collective."""
+        space, fluid, area = self._fluid.space, self._fluid, self._area_vector
         # gradient[i, j] = du_i / dx_j on the zone
         with space.borrow(fluid.velocity) as slopes:
             parts = (space.gradient(part, slopes).reshape(3, space.size) for part in fluid.velocity)
             gradient = space.xp.stack([part[:, self._points] for part in parts])
         twice_strain = gradient + gradient.transpose(1, 0, 2)
-        pressure = self._load(fluid.pressure.ravel()[self._points] * area)
+        pressure = self._sums(fluid.pressure.ravel()[self._points] * area)
         mu = fluid.viscosity()
         on_zone = mu.typical if mu.field is None else mu.field.ravel()[self._points]
-        viscous = self._load(-on_zone * (twice_strain * area).sum(axis=1))
-        self.row = np.concatenate([pressure + viscous, pressure, viscous]).tolist()
+        viscous = self._sums(-on_zone * (twice_strain * area).sum(axis=1))
+        return np.stack([pressure + viscous, pressure, viscous])
 
-    def _load(self, forces: Any) -> np.ndarray:
-        """The sums of the forces on the zone's points, and of their torques."""
-        space = self._run.space
+    def _sums(self, forces: Any) -> np.ndarray:
+        """Of the forces on the points, and of their torques."""
+        space = self._fluid.space
         torques = space.xp.cross(self._arm, forces, axis=0)
         sums = space.xp.concatenate([forces, torques]).sum(axis=1)
-        return self._settings.scale * space.comm.sum(space.backend.to_host(sums))
+        return space.comm.sum(space.backend.to_host(sums))
+
+
+class ForceTorque(Component):
+    def __init__(self, settings: ForceTorqueSettings, run: RunView) -> None:
+        self._settings, self._run = settings, run
+        mesh = run.fluid.space.mesh
+        label = settings.label(mesh)
+        self._title = with_name(label, mesh.facts.zone_names)
+        if settings.zone_name:
+            self._title = f"{label} {settings.zone_name}"
+        self._load = ZoneLoad(run.fluid, mesh.zones == label, settings.center)
+
+    def compute(self) -> None:
+        self.row = (self._settings.scale * self._load.measure()).ravel().tolist()
 
     def describe(self) -> str:
         settings, clock = self._settings, self._run.clock

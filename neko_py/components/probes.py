@@ -23,7 +23,7 @@ from neko_py.components.growing_file import GrowingFile, as_text
 from neko_py.components.keys import FileStem
 from neko_py.components.probe_points import FilePoints, PointSet, ZonePoints, point_sets
 from neko_py.mesh.reference import format_position
-from neko_py.sem.point_search import LocatedPoints
+from neko_py.sem.point_search import LocatedPoints, default_tolerance
 
 log = logging.getLogger(__name__)
 
@@ -91,10 +91,7 @@ class Probes(Component):
         points = np.concatenate([part.on_rank_0(run) for part in settings.all_sets()])
         x, tolerance = space.geometry.coordinates, settings.tolerance
         if tolerance is None:
-            ends = space.comm.max(
-                np.array([side.max(axis=(1, 2, 3, 4), initial=-np.inf) for side in (x, -x)])
-            )
-            tolerance = 1e-7 * ends.sum(axis=0).max()
+            tolerance = default_tolerance(space.comm, x)
         self._points = LocatedPoints(space.backend, x, space.mesh.element_ids, points, tolerance)
         self._report_lost(points)
         first_line = io.StringIO()

@@ -90,6 +90,8 @@ class Scope:
 
     def sampled(self, name: str, points: Points, gradients: dict[str, Array]) -> Array:
         """On the device. `gradients` keeps those that have been worked out."""
+        if names.region_in(name):  # between the nodes it must be 0 or 1 too
+            return self.space.xp.less(0.5, points.sample(self._whole(name, gradients))) * 1.0
         slope = None if name in self.fields else names.slope_in(name)
         if not slope or slope[1] != "n":
             return points.sample(self._whole(name, gradients))

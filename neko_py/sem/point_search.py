@@ -7,11 +7,17 @@ from numpy.polynomial.chebyshev import chebvander
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
-from neko_py.parallel import Route
+from neko_py.parallel import Communicator, Route
 from neko_py.sem import basis
 
 #: An element may bulge beyond its nodes by this part of its size.
 BULGE = 0.05
+
+
+def default_tolerance(comm: Communicator, coordinates: np.ndarray) -> float:
+    """1e-7 of the mesh's size. Collective."""
+    ends = [side.max(axis=(1, 2, 3, 4), initial=-np.inf) for side in (coordinates, -coordinates)]
+    return 1e-7 * comm.max(np.array(ends)).sum(axis=0).max()
 
 
 class LocatedPoints:

@@ -1,4 +1,4 @@
-"""The distance to walls, against geometry. tests/components/test_measures.py runs it on ranks."""
+"""The distance to walls, against geometry. The test of measures on ranks runs two of these."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,84 @@
+"""What passes through zones."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from neko_py.case.expressions import Expression
+from neko_py.case.wording import shown, suggestion
+from neko_py.components.measures.measure import Direction, OnZones, Reading, measure_kinds, variable
+from neko_py.errors import InputError, on_all_ranks
+
+if TYPE_CHECKING:
+    from neko_py.components.component import RunView
+    from neko_py.components.measures.sites import Sites
+
+NORMAL_SPEED = "(u * nx + v * ny + w * nz)"
+
+
+def _formula(text: str, **names: str) -> Expression:
+    return Expression(text, {key: variable(name) for key, name in names.items()}, open_ended=True)
+
+
+class Flux(OnZones):
+    direction: Direction | None = None
+    """Count what crosses to this side as positive, and not what leaves the mesh. A zone inside
+    the mesh needs it."""
+
+    def density(self, run: RunView, key: str) -> Expression:
+        """The flux a unit area, along the normal."""
+        raise NotImplementedError
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        mesh = sites.run.fluid.space.mesh
+        inner = mesh.links.rank[sites.facets(self.zone_indices, key)] >= 0
+        if self.direction is None and mesh.comm.any(inner.any()):
+            problem = "a zone lies inside the mesh, so neither side is out. Give a direction."
+            raise on_all_ranks(InputError(f"{key}.zone_indices: {problem}"))
+        site = sites.surface(self.zone_indices, key, self.direction)
+        bound = site.bind([self.density(sites.run, key)])
+
+        def read() -> list[float]:
+            with site.values(bound) as values:
+                return [site.integral(values)]
+
+        return read
+
+
+@measure_kinds.register("flow_rate")
+class FlowRate(Flux):
+    """The volume that leaves through some zones in unit time."""
+
+    mass: bool = False
+    """Give the mass instead."""
+
+    def density(self, run: RunView, key: str) -> Expression:
+        return _formula("rho * " * self.mass + NORMAL_SPEED, rho=f"{run.fluid.flow.name}_rho")
+
+
+@measure_kinds.register("heat_flux")
+class HeatFlux(Flux):
+    """The heat that is conducted out through some zones in unit time: the integral of
+    -lambda dT/dn, where lambda includes that of the eddies."""
+
+    scalar: str | None = None
+    """The name of T, if the case has several scalars."""
+    advection: bool = False
+    """Add the heat that the flow carries, rho cp T u.n."""
+
+    def fields_read(self) -> list[str]:
+        return [self.scalar] if self.scalar else []
+
+    def density(self, run: RunView, key: str) -> Expression:
+        names = list(run.equations.scalars)
+        name = names[0] if self.scalar is None and len(names) == 1 else self.scalar
+        if name not in names:
+            problem = f"it must name one of the scalars {', '.join(map(shown, names))}."
+            problem += suggestion(name or "", names)
+            problem = problem if names else "the case has no scalar to carry heat. Add one."
+            raise on_all_ranks(InputError(f"{key}.scalar: {problem}"))
+        return _formula(
+            "-k * slope" + f" + rho * cp * T * {NORMAL_SPEED}" * self.advection,
+            k=f"{name}_lambda_tot", slope=f"d{name}_dn", T=name, cp=f"{name}_cp",
+            rho=f"{run.fluid.flow.name}_rho",
+        )  # fmt: skip

@@ -1,0 +1,163 @@
+"""Statistics, norms and errors, over a volume or a surface."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from neko_py.case.expressions import Expression
+from neko_py.case.programs import AXES, Builder
+from neko_py.case.settings import FieldFormula, SettingError
+from neko_py.components.measures.measure import OfQuantity, Reading, Zones, facets_of, measure_kinds
+from neko_py.mesh.labels import NumberOrName
+from neko_py.physics.case_physics import FLOW_FIELDS
+from neko_py.physics.names import slope_in
+
+if TYPE_CHECKING:
+    from neko_py.components.measures.sites import Site, Sites
+    from neko_py.mesh.mesh import Mesh
+
+OPERATIONS = ("min", "max", "mean", "integral")
+
+
+class OverSite(OfQuantity):
+    regions: list[NumberOrName] = Field([])
+    """Volume regions of the mesh to measure in. With no place given, it is the whole mesh, less
+    any solids if the quantity involves the velocity or the pressure."""
+    point_zones: list[str] = Field([])
+    """Point zones to measure in, together with any `regions`."""
+    zone_indices: Zones | None = None
+    """Zones of the mesh to measure on, in place of a volume."""
+
+    @model_validator(mode="after")
+    def _check_site(self) -> Self:
+        if self.zone_indices and (self.regions or self.point_zones):
+            raise SettingError("zone_indices", "a volume is given too. Make two entries.")
+        return self
+
+    def formula_reach(self, key: str) -> str:
+        return "boundary" if self.zone_indices else "volume"
+
+    def zones_read(self) -> dict[str, str]:
+        return {f"point_zones[{k}]": name for k, name in enumerate(self.point_zones)}
+
+    def check(self, mesh: Mesh, key: str) -> None:
+        facets_of(mesh, self.zone_indices or [], key)
+        for region in self.regions:
+            mesh.region_labels().find(region, f"{key}.regions")
+
+    def site(self, sites: Sites, key: str) -> Site:
+        if self.zone_indices:
+            return sites.surface(self.zone_indices, key)
+        if self.regions or self.point_zones:
+            return sites.volume(self.regions, self.point_zones, key)
+        used = {name for part in self.quantity() for name in part.variables}
+        used |= {slope[0] for slope in map(slope_in, used) if slope}
+        return sites.everywhere(fluid_only=not used.isdisjoint(FLOW_FIELDS))
+
+
+@measure_kinds.register("statistics", *OPERATIONS)
+class Statistics(OverSite):
+    """The least or the largest value at the nodes, the mean or the integral. The type
+    `statistics` gives all four, as `NAME_min` and so on. A vector adds `_x`, `_y` and `_z`."""
+
+    def _operations(self) -> Sequence[str]:
+        return [self.type] if self.type in OPERATIONS else OPERATIONS
+
+    def columns(self, name: str) -> list[str]:
+        stems = [name] if self.type in OPERATIONS else [f"{name}_{kind}" for kind in OPERATIONS]
+        return [column for stem in stems for column in self.by_component(stem)]
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        site, wanted, parts = self.site(sites, key), self._operations(), self.quantity()
+        at_nodes = [site.bind([part], True) for part in parts if {"min", "max"} & {*wanted}]
+        at_gauss = [site.bind([part]) for part in parts if {"mean", "integral"} & {*wanted}]
+
+        def read() -> list[float]:
+            found: dict[str, list[float]] = {kind: [] for kind in OPERATIONS}
+            for bound in at_nodes:
+                with site.values(bound) as values:
+                    found["min"].append(0.0 - site.largest(-values))
+                    found["max"].append(site.largest(values))
+            for bound in at_gauss:
+                with site.values(bound) as values:
+                    found["integral"].append(site.integral(values))
+                found["mean"].append(found["integral"][-1] / site.size)
+            return [value for kind in wanted for value in found[kind]]
+
+        return read
+
+
+@measure_kinds.register("norm")
+class Norm(OverSite):
+    """Norms of a scalar or a vector, as `NAME_L2`, `NAME_H1` and `NAME_semi_H1`."""
+
+    norms: list[Literal["L2", "H1", "semi_H1"]] = Field(["L2"], min_length=1)
+    """The roots of the integrals of the square, of that and the gradient's, or of the latter."""
+    ignore_mean: bool = False
+    """Take away the mean first, as for a pressure whose level is arbitrary."""
+
+    @model_validator(mode="after")
+    def _check_norms(self) -> Self:
+        if self.zone_indices and set(self.norms) != {"L2"}:
+            raise SettingError("norms", 'on zone_indices there is only "L2". Remove the others.')
+        return self
+
+    def columns(self, name: str) -> list[str]:
+        return [f"{name}_{norm}" for norm in dict.fromkeys(self.norms)]
+
+    def integrands(self) -> Sequence[Expression]:
+        return self.quantity()
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        site, parts, wanted = self.site(sites, key), self.integrands(), dict.fromkeys(self.norms)
+        axes = AXES[: sites.run.space.grid.dimension]
+        plain = [site.bind([part]) for part in parts if {"L2", "H1"} & {*wanted}]
+        slopes = [
+            site.bind([part.derivative(axis) for axis in axes])
+            for part in parts
+            if {"H1", "semi_H1"} & {*wanted}
+        ]
+
+        def read() -> list[float]:
+            squares = {"L2": 0.0, "semi_H1": 0.0}
+            for bound in plain:
+                with site.values(bound) as values:
+                    if self.ignore_mean:
+                        values -= site.integral(values) / site.size
+                    squares["L2"] += site.integral(values, squared=True)
+            for bound in slopes:
+                with site.values(bound, len(axes)) as values:
+                    squares["semi_H1"] += site.integral(values, squared=True)
+            squares["H1"] = squares["L2"] + squares["semi_H1"]
+            return [math.sqrt(squares[norm]) for norm in wanted]
+
+        return read
+
+
+@measure_kinds.register("error")
+class Error(Norm):
+    """The same norms as `norm`, of the difference from an exact solution."""
+
+    exact: FieldFormula
+    """The exact solution. Its gradient is derived from it."""
+
+    @model_validator(mode="after")
+    def _check_exact(self) -> Self:
+        if len(self.exact) != len(self.quantity()):
+            form = "a vector" if len(self.exact) == 1 else "one value"
+            raise SettingError("exact", f"it must be {form}, like what is measured.")
+        return self
+
+    def integrands(self) -> list[Expression]:
+        differences = []
+        for own, exact in zip(self.quantity(), self.exact, strict=True):
+            builder = Builder()
+            sides = [builder.copy(side.program, keep_columns=True)[-1] for side in (own, exact)]
+            program = builder.program(builder.add("subtract", *sides))
+            differences.append(Expression(exact.text, program=program))
+            differences[-1].origin = exact.origin if self.field else f"{own.origin}, or its exact"
+        return differences

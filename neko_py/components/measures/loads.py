@@ -1,0 +1,110 @@
+"""Forces and moments on zones, and their coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from neko_py.case.settings import PositiveReal, SettingError, Vector3
+from neko_py.components.force_torque import ZoneLoad
+from neko_py.components.measures.measure import Direction, OnZones, Reading, by_axis, measure_kinds
+
+if TYPE_CHECKING:
+    from neko_py.components.measures.sites import Sites
+
+#: The cosine up to which directions that were typed with few digits are at right angles.
+RIGHT_ANGLE_TOLERANCE = 1e-3
+
+
+class Load(OnZones):
+    part: Literal["total", "pressure", "viscous"] = "total"
+    """Which stresses count."""
+
+    def load(
+        self, sites: Sites, key: str, center: Vector3 = (0.0, 0.0, 0.0)
+    ) -> Callable[[], np.ndarray]:
+        """Gives the force and the moment, as two rows."""
+        zones, fluid = self.zone_indices, sites.run.fluid
+        load = sites.shared(
+            ("load", frozenset(zones), center),
+            lambda: ZoneLoad(fluid, sites.facets(zones, key), center),
+        )
+        row = ("total", "pressure", "viscous").index(self.part)
+        return lambda: sites.once_a_row(load.measure)[row].reshape(2, 3)
+
+
+@measure_kinds.register("force")
+class Force(Load):
+    """The force of the fluid on some zones, as `NAME_x`, `NAME_y` and `NAME_z`."""
+
+    direction: Direction | None = None
+    """Give only the component along this, as `NAME`."""
+
+    def columns(self, name: str) -> list[str]:
+        return [name] if self.direction else by_axis(name)
+
+    def axes(self) -> np.ndarray:
+        return np.array([self.direction]) if self.direction else np.eye(3)
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        load, axes = self.load(sites, key), self.axes()
+        return lambda: axes @ load()[0]
+
+
+@measure_kinds.register("moment")
+class Moment(Force):
+    """The moment of that force, as `NAME_x`, `NAME_y` and `NAME_z`."""
+
+    center: Vector3 = (0.0, 0.0, 0.0)
+    """The point about which it is taken."""
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        load, axes = self.load(sites, key, self.center), self.axes()
+        return lambda: axes @ load()[1]
+
+
+@measure_kinds.register("coefficients")
+class Coefficients(Load):
+    """The force over q A, as `NAME_drag`, `NAME_lift` and `NAME_side`, and the moment over q A L,
+    as `NAME_moment_x` and so on, where q = density speed^2 / 2."""
+
+    area: PositiveReal
+    """A. In 2-D it is a length, such as the diameter."""
+    speed: PositiveReal
+    """The reference speed."""
+    density: PositiveReal | None = None
+    """The reference density; by default the fluid's."""
+    moment_center: Vector3 = (0.0, 0.0, 0.0)
+    """The point about which the moment is taken."""
+    moment_lengths: tuple[PositiveReal, PositiveReal, PositiveReal] = (1.0, 1.0, 1.0)
+    """L, for the moments about x, y and z."""
+    drag_direction: Direction = (1.0, 0.0, 0.0)
+    """The direction of the drag."""
+    lift_direction: Direction = (0.0, 1.0, 0.0)
+    """That of the lift, at right angles to it. The side force is along their cross product."""
+
+    @model_validator(mode="after")
+    def _check_directions(self) -> Self:
+        if abs(np.dot(self.drag_direction, self.lift_direction)) > RIGHT_ANGLE_TOLERANCE:
+            raise SettingError("lift_direction", "it must be at right angles to drag_direction.")
+        if not 0 < self.area * self.speed * self.speed * (self.density or 1) < np.inf:
+            raise SettingError("speed", "q A lies beyond the range of numbers. Rescale the case.")
+        return self
+
+    def columns(self, name: str) -> list[str]:
+        return [f"{name}_drag", f"{name}_lift", f"{name}_side", *by_axis(f"{name}_moment")]
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        load, fluid = self.load(sites, key, self.moment_center), sites.run.fluid
+        pair = self.drag_direction, self.lift_direction
+        axes = np.array([*pair, np.cross(*pair)])
+
+        def read() -> np.ndarray:
+            scale = (self.density or fluid.density) * self.area * self.speed * self.speed / 2
+            force, moment = load() / scale
+            return np.concatenate([axes @ force, moment / self.moment_lengths])
+
+        return read

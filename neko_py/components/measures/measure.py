@@ -1,0 +1,103 @@
+"""What a measure is, and the keys that several kinds share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from neko_py.case.expressions import Expression
+from neko_py.case.programs import AXES, Builder
+from neko_py.case.settings import FieldFormula, Registry, SettingError, Typed, Vector3
+from neko_py.mesh.labels import NumberOrName
+
+if TYPE_CHECKING:
+    from neko_py.components.measures.sites import Sites
+    from neko_py.mesh.mesh import Mesh
+
+#: Gives the values of a measure's columns, the same on all ranks. Collective.
+Reading = Callable[[], Sequence[float] | np.ndarray]
+
+
+def _unit(vector: Vector3) -> Vector3:
+    if not any(vector):
+        raise ValueError("it must not be zero.")
+    scaled = np.array(vector) / max(map(abs, vector))
+    return tuple((scaled / np.linalg.norm(scaled)).tolist())
+
+
+Direction = Annotated[Vector3, AfterValidator(_unit)]
+Zones = Annotated[list[NumberOrName], Field(min_length=1)]
+
+
+def variable(name: str) -> Expression:
+    """A field or a number of the run, even one whose name an expression could not spell."""
+    builder = Builder()
+    return Expression(name, program=builder.program(builder.variable(name)))
+
+
+def by_axis(name: str) -> list[str]:
+    return [f"{name}_{axis}" for axis in AXES]
+
+
+class Measure(Typed):
+    """An entry of `measures`. `key` is its place in the case, for messages."""
+
+    def columns(self, name: str) -> list[str]:
+        return [name]
+
+    def fields_read(self) -> list[str]:
+        return []
+
+    def zones_read(self) -> Mapping[str, str]:
+        """The point zones that it needs, by their keys."""
+        return {}
+
+    def check(self, mesh: Mesh, key: str) -> None:
+        """Raise an InputError, on all ranks, if the mesh does not suit."""
+
+    def build(self, sites: Sites, key: str) -> Reading:
+        raise NotImplementedError
+
+
+measure_kinds: Registry[Measure] = Registry("measure")
+
+
+class OfQuantity(Measure):
+    field: str | None = None
+    """The field to measure, or `velocity` for the vector."""
+    expression: FieldFormula | None = None
+    """One expression or a vector of them, in place of `field`."""
+
+    @model_validator(mode="after")
+    def _check_quantity(self) -> Self:
+        if self.field is None and self.expression is None:
+            raise SettingError("field", "name the field to measure, or give an expression.")
+        if self.field is not None and self.expression is not None:
+            raise SettingError("expression", "field is given too. Remove one.")
+        return self
+
+    def fields_read(self) -> list[str]:
+        return [] if self.field is None else [*"uvw"] if self.field == "velocity" else [self.field]
+
+    def quantity(self) -> Sequence[Expression]:
+        return self.expression or [variable(name) for name in self.fields_read()]
+
+    def by_component(self, name: str) -> list[str]:
+        return by_axis(name) if len(self.quantity()) == 3 else [name]
+
+
+def facets_of(mesh: Mesh, zones: Sequence[int | str], key: str) -> np.ndarray:
+    """(E, 6) flags. Collective."""
+    labels = mesh.zone_labels()
+    return np.isin(mesh.zones, [labels.find(zone, f"{key}.zone_indices") for zone in zones])
+
+
+class OnZones(Measure):
+    zone_indices: Zones
+    """The zones of the mesh, by number or by name."""
+
+    def check(self, mesh: Mesh, key: str) -> None:
+        facets_of(mesh, self.zone_indices, key)

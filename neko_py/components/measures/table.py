@@ -1,0 +1,108 @@
+"""A table of named measures, whose columns expressions can use."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from neko_py.case.expression_grammar import NAME
+from neko_py.case.settings import SettingError
+from neko_py.case.wording import shown
+from neko_py.components.component import (
+    Component,
+    ComponentSettings,
+    RunView,
+    simulation_components,
+)
+from neko_py.components.measures.measure import Measure, measure_kinds
+from neko_py.components.measures.sites import Sites
+
+if TYPE_CHECKING:
+    from neko_py.mesh.mesh import Mesh
+
+MOST_COLUMNS = 10_000
+MOST_LOGGED = 12
+
+
+def _key(name: str) -> str:
+    return f"simulation_components: measures.{name}"
+
+
+@simulation_components.register("measures")
+class MeasuresSettings(ComponentSettings):
+    """One table of statistics, norms, errors, point values, loads and fluxes. Expressions know its
+    columns by name."""
+
+    names_its_columns: ClassVar[bool] = True
+
+    measures: dict[str, Annotated[Measure, measure_kinds]] = Field(min_length=1, max_length=1000)
+    """The entries, by the names that their columns begin with. They are taken in this order."""
+    gauss_points: Annotated[int, Field(ge=1, le=24)] | None = None
+    """How many a side of an element has for integrals; by default the polynomial order plus 3."""
+    log: bool = True
+    """Log the first twelve columns too."""
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        taken = {"step", "time"}
+        for name, measure in self.measures.items():
+            if not re.fullmatch(NAME, name):
+                problem = f"{shown(name)} is no name. Use letters, _ and, after the first, digits."
+                raise SettingError("measures", problem)
+            for column in measure.columns(name):
+                if column in taken:
+                    problem = f'the table has a column "{column}" already. Rename this entry.'
+                    raise SettingError(f"measures.{name}", problem)
+                taken.add(column)
+            if len(taken) > MOST_COLUMNS:
+                problem = f"it passes the limit of {MOST_COLUMNS:,} columns. Use probes for points."
+                raise SettingError("measures", problem)
+        return self
+
+    def table_columns(self) -> list[str]:
+        return [column for name, entry in self.measures.items() for column in entry.columns(name)]
+
+    def fields_read(self) -> list[str]:
+        return [field for entry in self.measures.values() for field in entry.fields_read()]
+
+    def zones_read(self) -> dict[str, str]:
+        return {
+            f"measures.{name}.{key}": zone
+            for name, entry in self.measures.items()
+            for key, zone in entry.zones_read().items()
+        }
+
+    def check(self, mesh: Mesh) -> None:
+        for name, entry in self.measures.items():
+            entry.check(mesh, _key(name))
+
+    def build(self, run: RunView) -> Component:
+        return Measures(self, run)
+
+
+class Measures(Component):
+    def __init__(self, settings: MeasuresSettings, run: RunView) -> None:
+        self._settings, self._run = settings, run
+        self._sites = Sites(run, settings.gauss_points or run.space.order + 3)
+        self._entries = [
+            (entry.columns(name), entry.build(self._sites, _key(name)))
+            for name, entry in settings.measures.items()
+        ]
+        self._latest: dict[str, float] = {}
+
+    def compute(self) -> None:
+        self._sites.begin_row()
+        for columns, read in self._entries:
+            found = dict(zip(columns, map(float, read()), strict=True))
+            self._latest |= found
+            # At once, since the next entry may use them.
+            prefixed = {f"{self._run.name}.{column}": value for column, value in found.items()}
+            self._run.scope.numbers |= found | prefixed
+        self.row = list(self._latest.values())
+
+    def describe(self) -> str:
+        shown = [f"{name} {value:.9g}" for name, value in list(self._latest.items())[:MOST_LOGGED]]
+        more = ", ..." * (len(self._latest) > MOST_LOGGED)
+        return f"  t = {self._run.clock.t:.6g}: {', '.join(shown)}{more}" * self._settings.log
