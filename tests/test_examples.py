@@ -59,3 +59,40 @@ def test_pipe_starts_from_an_admissible_disturbance_and_holds_its_flow_rate(work
     simulation.run()
     assert space.integral(fluid.velocity[2]) / space.volume == pytest.approx(1, abs=1e-12)
     assert read_table("steps.csv")["cfl"][0] == pytest.approx(0.5)
+
+
+def kovasznay_errors(*changes):
+    changes = [*changes, "time.steady_tolerance=1e-6"]
+    case = Case.load(EXAMPLES / "kovasznay/kovasznay.case", overrides=changes)
+    simulation = Simulation(case, strict=True)
+    simulation.run()
+    assert simulation.clock.stopped_by == "steady_tolerance"
+    return {column: values[-1] for column, values in read_table("measures.csv").items()}
+
+
+def test_kovasznay_converges_spectrally(workdir):
+    coarse = kovasznay_errors("numerics.polynomial_order=3", "time.timestep=0.016")
+    fine = kovasznay_errors()
+    for column, bound in {"error_L2": 2e-6, "error_H1": 1.1e-4, "p_error_L2": 1e-5}.items():
+        assert bound / 2 < fine[column] < bound
+        assert coarse[column] > 1000 * fine[column]
+
+
+def test_turek_hron_starts_with_the_inflow_passing_through(workdir):
+    case = Case.load(EXAMPLES / "turek_hron/turek_hron.case", overrides=["time.end_time=0.1"])
+    case.params["numerics.oifs"] = False  # saves compiling its kernels
+    simulation = Simulation(case, strict=True)
+    simulation.run()
+    plate = 0.02 * 0.4 - (0.01 * np.sqrt(0.0024) + 0.0025 * np.arcsin(0.2))
+    assert simulation.space.volume == pytest.approx(2.5 * 0.41 - 0.0025 * np.pi - plate, rel=1e-5)
+    assert simulation.measures["outflow"] == pytest.approx(0.41 * np.sin(np.pi / 20) ** 2, rel=1e-3)
+
+
+@pytest.mark.long
+def test_turek_hron_gives_the_reference_forces(workdir):
+    simulation = Simulation(EXAMPLES / "turek_hron/turek_hron.case", strict=True)
+    simulation.run()
+    assert simulation.clock.stopped_by == "steady_tolerance"
+    table = read_table("measures.csv")
+    assert table["drag"][-1] == pytest.approx(136.7, rel=0.005)
+    assert table["lift"][-1] == pytest.approx(10.53, rel=0.02)

@@ -15,7 +15,7 @@ EXAMPLES = (
     _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "examples"
 )
 #: What an example is made of, unlike the output of a run that was made in its folder.
-SOURCE_SUFFIXES = (".case", ".json", ".py", ".md", ".nmsh")
+SOURCE_SUFFIXES = (".case", ".json", ".py", ".md", ".nmsh", ".msh", ".geo")
 
 
 @click.command()
