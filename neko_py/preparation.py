@@ -38,6 +38,9 @@ log = logging.getLogger(__name__)
 FileName = str | os.PathLike[str]
 CaseSource = Case | Mapping[str, Any] | FileName
 
+#: How near a facet a point zone counts as ending on it, in reference coordinates.
+FACET_INSET = 1e-3
+
 #: The hooks that run only if the case asks for them.
 CALLERS = {
     "initial_conditions": 'initial condition of type "user"',
@@ -83,6 +86,8 @@ class Preparation:
             self._report_empty_fields()
         #: Flags this rank's points in each point zone, once there is a mesh.
         self.zones: dict[str, np.ndarray] = {}
+        #: The same, but a zone that ends on a facet does not reach into the element behind it.
+        self.zones_within: dict[str, np.ndarray] = {}
         self.clock = Clock(self.settings.time)
         self.hooks.clock, self.hooks.simulation = self.clock, self
 
@@ -96,12 +101,12 @@ class Preparation:
         join_periodic(mesh, settings.periodic)
         for formula, _ in self.case.formulas:
             for region in filter(None, map(names.region_in, formula.columns)):
-                names.region_points(mesh, self.zones, region, formula.origin)
+                names.region_points(mesh, self.zones_within, region, formula.origin)
         for index, porous in enumerate(settings.fluid.porous_regions):
             key = f"fluid.porous_regions[{index}].region"
-            names.region_points(mesh, self.zones, str(porous.region), key)
+            names.region_points(mesh, self.zones_within, str(porous.region), key)
         #: The mesh as the fluid sees it.
-        self.fluid_mesh = fluid_view(mesh, settings.solids, self.zones)
+        self.fluid_mesh = fluid_view(mesh, settings.solids, self.zones_within)
         for component in settings.simulation_components:
             component.check(self.fluid_mesh)
         return mesh
@@ -113,6 +118,7 @@ class Preparation:
         regions = flag_regions(zones, mesh)
         grid = Grid(self.settings.numerics.polynomial_order + 1, mesh.dimension)
         self.zones = flag_points(zones, mesh_points(mesh, grid), regions)
+        self.zones_within = flag_points(zones, mesh_points(mesh, grid, FACET_INSET), regions)
         for zone in self.settings.point_zones:
             if not self.comm.any(self.zones[zone.name].any()) and self.comm.rank == 0:
                 log.warning(f'The point zone "{zone.name}" holds no point of the mesh.')

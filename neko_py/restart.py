@@ -90,7 +90,7 @@ class Restart:
             )
             raise on_all_ranks(InputError(message))
 
-    def onto(self, space: Space) -> Checkpoint:
+    def onto(self, space: Space, fluid_space: Space) -> Checkpoint:
         checkpoint, mesh = self._checkpoint, self._mesh
         grid = Grid(checkpoint.n, checkpoint.dimension)
         if mesh is space.mesh and grid == space.grid:
@@ -110,15 +110,21 @@ class Restart:
             "scalars": [scalar | unvouched for scalar in checkpoint.values.get("scalars", ())],
             "interpolated": True,
         }
-        fields = _Interpolated(checkpoint.fields, transfer, geometry)
+        fields = _Interpolated(checkpoint.fields, transfer, geometry, fluid_space)
         return dataclasses.replace(checkpoint, **space.grid._asdict(), values=values, fields=fields)
 
 
 class _Interpolated(Mapping[str, np.ndarray]):
     """The fields that keep their meaning on another mesh or order."""
 
-    def __init__(self, fields: Mapping[str, np.ndarray], transfer: Transfer, old: Geometry) -> None:
-        self._fields, self._transfer = fields, transfer
+    def __init__(
+        self,
+        fields: Mapping[str, np.ndarray],
+        transfer: Transfer,
+        old: Geometry,
+        fluid_space: Space,
+    ) -> None:
+        self._fields, self._transfer, self._fluid_space = fields, transfer, fluid_space
         self._old_mass = old.mass()
         # Derived fields are computed anew, and boundary values hold only on their own facets.
         dropped = rf"{DERIVED}[^/]*"
@@ -134,6 +140,7 @@ class _Interpolated(Mapping[str, np.ndarray]):
             return self._transfer(values / self._old_mass) * space.host_mass()
         values = self._transfer(values)
         if re.fullmatch(rf"{_UNKNOWN}(_lag\d)?", name):
+            space = self._fluid_space if name[0] in "uvwp" else space
             continuous = space.backend.to_device(values)
             space.average(continuous, is_component=name[0] in "uvw")
             return space.backend.to_host(continuous)

@@ -107,7 +107,9 @@ class Simulation:
         #: For each point zone, a mask on the device that flags its points.
         self.point_zones = {k: backend.to_device(flags) for k, flags in preparation.zones.items()}
         self._hooks.simulation = self
-        scope = Scope(space, self.clock, self.fields, preparation.zones, preparation.names_in_use)
+        scope = Scope(
+            space, self.clock, self.fields, preparation.zones_within, preparation.names_in_use
+        )
         equations = self.equations = Equations(
             settings, space, self.clock, self._hooks, scope, preparation.zones, folder.path,
             preparation.fluid_mesh,
@@ -117,7 +119,7 @@ class Simulation:
         self._outputs = Outputs(settings.components(), run, preparation.case.to_json())
         self._stop = StopCondition(settings.time, equations)
         if restart:
-            self._restore(restart.onto(space), restart.path)
+            self._restore(restart.onto(space, self.fluid.space), restart.path)
         else:
             equations.set_initial_conditions()
             self._refresh_components()
@@ -137,7 +139,8 @@ class Simulation:
         self.equations.restore(checkpoint.fields, checkpoint.values)
         self._stop.measure()
         self._outputs.restore(checkpoint, path)
-        self._stop.judge()
+        if self._outputs.has_case_of(checkpoint):  # any other case must take a step to tell
+            self._stop.judge()
         log.info(f"Restarting from {path} at step {self.clock.tstep}, t = {self.time:.9g}")
 
     @property

@@ -120,15 +120,30 @@ def apply(xp: Any, step: Step, arguments: list[Any]) -> Any:
     elif name == "where":
         test, *choices = arguments
         if isinstance(test, float):
-            return choices[test == 0]
-        result = where(test, *choices) if isinstance(test, Term) else xp.where(test != 0, *choices)
+            return choices[test == 0] if math.isfinite(test) else math.nan
+        result = _choose(xp, test, *choices) + 0 * test
     else:
         if name in ("erf", "erfc"):
             special = "scipy.special" if module is np else "cupyx.scipy.special"
             module = importlib.import_module(special)
         with np.errstate(all="ignore"):
             result = getattr(module, name)(*arguments)
-    return float(result) if plain else result * 1.0 if name == "less" else result
+        if name in ("less", "minimum", "maximum"):  # a comparison must not hide a NaN
+            result = result + sum(_nan_if_nan(module, argument) for argument in arguments)
+    return float(result) if plain else result
+
+
+def _choose(xp: Any, test: Any, chosen: Any, other: Any) -> Any:
+    return (
+        where(test, chosen, other) if isinstance(test, Term) else xp.where(test != 0, chosen, other)
+    )
+
+
+def _nan_if_nan(xp: Any, value: Any) -> Any:
+    """And otherwise 0."""
+    if isinstance(value, float):
+        return math.nan if math.isnan(value) else 0.0
+    return _choose(xp, (value < 1) * 1.0 + (value > 0) * 1.0, 0.0, math.nan)
 
 
 def first_fault(steps: Sequence[Step], values: Mapping[int, float], place: int) -> Step:
@@ -136,7 +151,7 @@ def first_fault(steps: Sequence[Step], values: Mapping[int, float], place: int) 
     while True:
         step = steps[place]
         operands = step.operands
-        if step.operation == "where":
+        if step.operation == "where" and math.isfinite(values[operands[0]]):
             operands = (operands[1 if values[operands[0]] else 2],)
         faulty = [k for k in operands if not math.isfinite(values[k])]
         if not faulty:

@@ -208,10 +208,10 @@ def _formula(value: Any, info: ValidationInfo) -> Expression:
 def _components(value: Any, info: ValidationInfo, unknown: str = "") -> list[Expression]:
     """One expression or three, from any spelling. `unknown` chooses from a named function."""
     given = value
-    if isinstance(given, Mapping):
-        return _by_region({key: _at(key, _components, given[key], info, unknown) for key in given})
     if isinstance(given, str):
         value = _meaning(given, info)
+    if isinstance(value, Mapping) and not str(given).lstrip().startswith("@"):
+        return _by_region({key: _at(key, _components, value[key], info, unknown) for key in value})
     if isinstance(value, dict):
         value = _chosen(value, unknown)
     elif isinstance(given, str) and isinstance(value, list) and len(value) == 2:
@@ -236,6 +236,10 @@ def _at(key: str | int, read: Callable[..., Any], *arguments: Any) -> Any:
 
 def _chosen(function: dict[str, Any], unknown: str) -> Any:
     if unknown == "velocity" and function.keys() & set("uvw"):
+        if not {"u", "v"} <= function.keys() or ("W" in function and "w" not in function):
+            raise ValueError(
+                f"that function gives {', '.join(function)}, but u, v and w are needed."
+            )
         return [function.get(name, 0) for name in "uvw"]
     others = [name for name in function if name not in ("u", "v", "w", "p", "rhs")]
     names = [unknown] if unknown in function else others if unknown in ("", "rhs") else []

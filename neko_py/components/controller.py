@@ -56,7 +56,7 @@ class Controller(Component):
     computes_each_row = False
 
     def __init__(self, settings: ControllerSettings, run: RunView) -> None:
-        self._initial, self._clock = settings.state, run.clock
+        self._names, self._scope, self._clock = list(settings.state), run.scope, run.clock
         self._laws = run.scope.bind([settings.update[name] for name in settings.state])
         self.row = list(settings.state.values())
         self._step = run.clock.tstep
@@ -65,8 +65,5 @@ class Controller(Component):
         if self._clock.tstep > self._step:  # only a new step moves it on
             self._step, self.row = self._clock.tstep, self._laws.numbers()
 
-    def state(self) -> dict[str, Any]:
-        return {"state": dict(zip(self._initial, self.row, strict=True))}
-
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.row = [state.get("state", {}).get(*item) for item in self._initial.items()]
+        self.row = [self._scope.numbers[name] for name in self._names]

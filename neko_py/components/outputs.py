@@ -61,8 +61,14 @@ class Outputs:
     def restore_numbers(self, checkpoint: Checkpoint) -> None:
         """This comes first, since properties may depend on them."""
         self._restored = checkpoint.values
+        # They go by their own names, so that a component may be renamed or moved.
+        states = checkpoint.values.get("components", {}).values()
+        stored = {name: v for state in states for name, v in state.get("numbers", {}).items()}
         for part in self.components:
-            part.restore_numbers(self._state_of(part))
+            part.restore_numbers(stored)
+
+    def has_case_of(self, checkpoint: Checkpoint) -> bool:
+        return checkpoint.case_json == self._case_json
 
     def restore(self, checkpoint: Checkpoint, path: Path) -> None:
         self.checkpoints.origin = path

@@ -49,6 +49,7 @@ class ScheduledComponent:
         #: The place in the row of each number that expressions can use.
         self.places = settings.numbers_made(entry.name)
         self._is_wanted = any(name in run.scope.wanted for name in self.places)
+        self._is_wanted |= not self.component.computes_each_row
         run.scope.numbers |= dict.fromkeys(self.places, math.nan) | self.numbers()
 
     def numbers(self) -> dict[str, float]:
@@ -81,6 +82,10 @@ class ScheduledComponent:
     def report(self, at_end: bool) -> None:
         """Pass on what `compute` found, now that the step is known to be sound."""
         clock, speaks = self._run.clock, self._run.space.comm.rank == 0
+        if self.table and clock.stopped_by and not self._row_is_due:
+            self._row_is_due = True
+            if self.component.computes_each_row:
+                self._compute_now()
         if self.table and self._row_is_due:
             self.table.append([clock.tstep, clock.t, *map(float, self.component.row)])
         if self._log_is_due and speaks and (text := self.component.describe()):
@@ -94,9 +99,9 @@ class ScheduledComponent:
         in_use = {name: self._run.scope.numbers[name] for name in self.places}
         return state | ({"numbers": in_use} if self._is_wanted else {})
 
-    def restore_numbers(self, state: Mapping[str, Any]) -> None:
-        stored = state.get("numbers", {})
-        self._run.scope.numbers |= {name: stored[name] for name in self.places if name in stored}
+    def restore_numbers(self, stored: Mapping[str, float]) -> None:
+        self._restored = {name: stored[name] for name in self.places if name in stored}
+        self._run.scope.numbers |= self._restored
 
     def stored(self) -> dict[str, Any]:
         """The arrays that a checkpoint keeps of it."""
@@ -108,9 +113,9 @@ class ScheduledComponent:
     def restore(self, state: Mapping[str, Any], fields: Mapping[str, Any], prefix: str) -> None:
         """Take up its state, and its fields as they were last computed."""
         self.refresh()
+        self._run.scope.numbers |= self._restored
         self.component.restore(state)
-        self._run.scope.numbers |= self.numbers()
-        self.restore_numbers(state)
+        self._run.scope.numbers |= self.numbers() | self._restored
         if self.table and state.get("measures", self._measures) != self._measures:
             log.warning(f"{self.name} has changed, so its new rows differ in kind from the old.")
         for name, field in self.stored().items():

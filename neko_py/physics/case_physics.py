@@ -29,6 +29,10 @@ def _unless_disabled(given: Any) -> Any:
     return None if isinstance(given, Mapping) and given.get("enabled") is False else given
 
 
+def _as_solid(given: Any) -> Any:
+    return {"region": given} if isinstance(given, str | int) else given
+
+
 AnyScalar = Annotated[ScalarSettings | None, BeforeValidator(_unless_disabled)]
 
 
@@ -42,7 +46,7 @@ class PhysicsSettings(Settings):
     """Any number of them, in place of `scalar`."""
     point_zones: list[PointZone] = Field([], max_length=1000)
     """Named sets of points, for initial conditions, sources and hooks."""
-    solids: list[Solid] = Field([], max_length=1000)
+    solids: list[Annotated[Solid, BeforeValidator(_as_solid)]] = Field([], max_length=1000)
     """Regions that carry only the scalars, for conjugate heat transfer. A name alone will do."""
 
     def enabled_scalars(self) -> list[tuple[str, str, ScalarSettings]]:

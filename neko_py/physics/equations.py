@@ -47,7 +47,7 @@ class Equations:
             flow = dataclasses.replace(
                 flow, space=Space(fluid_mesh, space.order, space.backend, space)
             )
-            density = _solid_densities(settings, space, zones)
+            density = _solid_densities(settings, scope)
         self.fluid = Fluid(flow, settings.fluid)
         self.scalars = {
             own.name: Scalar(own, scalar, self.fluid, density) for own, scalar in of_scalars
@@ -109,13 +109,11 @@ class Equations:
                 equation.history.add_to_terms(-1.0, equation.given_load())
 
 
-def _solid_densities(
-    settings: PhysicsSettings, space: Space, zones: Mapping[str, np.ndarray]
-) -> Array:
+def _solid_densities(settings: PhysicsSettings, scope: Scope) -> Array:
     """A field that is zero but in the solids that have their own; None if none has."""
     if not any(solid.rho for solid in settings.solids):
         return None
-    density = np.zeros(space.shape)
+    density = np.zeros(scope.space.shape)
     for solid in settings.solids:
-        density[solid.elements(space.mesh, zones, "solids")] = solid.rho or 0
-    return space.backend.to_device(density)
+        density[scope.inside(str(solid.region))] = solid.rho or 0
+    return scope.space.backend.to_device(density)

@@ -57,7 +57,9 @@ class Fluid(Equation):
             raise on_all_ranks(InputError(f"fluid.cyclic: {message} Set it to true."))
         assigned = settings.check_zones(space.mesh)
         self.boundaries = fixed = Boundaries(flow, assigned, self.forcing, self.material)
-        flow.scope.renewals[f"{flow.name}_mu_tot"] = self.viscosity
+        flow.scope.renewals[f"{flow.name}_mu_tot"] = lambda: self.material.renew_total(
+            self.viscosity
+        )
         self.cfl_rate = CflRate(space, self.velocity)
         self.fastest_point = self.cfl_rate.fastest_point
         self._full_stress = bool(settings.full_stress_formulation or settings.nut_field)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.case.expression_grammar import at_column
 from neko_py.case.expressions import Expression
 from neko_py.errors import DivergenceError, InputError, on_all_ranks
 from neko_py.physics.flow import Flow
@@ -47,7 +49,8 @@ class Material:
             name: getattr(v, "number", v) or math.nan for name, v in given.items()
         }
         self.inertia, self.diffusion = map(Property, numbers.values())
-        self._fields, self._is_current = None, False
+        self._fields, self._is_current, self._under_way = None, False, set[str]()
+        flow.scope.renewals |= {f"{flow.name}_{n}": partial(self._renew, n) for n in self._varying}
         if flow.hooks.has(HOOK) or self._varying:
             self._fields = flow.field_set(**{name: flow.space.zeros() for name in given})
             self._fill([self.inertia.typical, self.diffusion.typical])
@@ -57,6 +60,33 @@ class Material:
         self._total = flow.space.zeros() if eddy_field else None
         if eddy_field:
             flow.fields.register({f"{flow.name}_{list(given)[1]}_tot": self._total})
+
+    def _evaluate(self, name: str) -> None:
+        assert self._fields is not None
+        if name in self._under_way:
+            formula = self._varying[name]
+            renewed = self._flow.scope.renewals
+            column = next(
+                (c for read, c in formula.columns.items() if read.removesuffix("_tot") in renewed),
+                1,
+            )
+            problem = at_column(column, f"{name} depends on itself, through the properties.")
+            raise on_all_ranks(InputError(f"{formula.origin}: {problem}"))
+        self._under_way.add(name)
+        try:
+            self._bound[name].fill(self._fields[name][None])
+        finally:
+            self._under_way.remove(name)
+
+    def _renew(self, name: str) -> None:
+        """For an expression that reads it, so that the order of evaluation does not matter."""
+        if not (self._is_current or self._flow.hooks.has(HOOK)):
+            self._evaluate(name)
+
+    def renew_total(self, total: Callable[[], object]) -> None:
+        if not self._flow.hooks.has(HOOK):
+            self.update()
+        total()
 
     def total_diffusion(self, factor: float = 1.0) -> Property:
         """With `factor` times the inertia times the eddy field, as that stands now."""
@@ -71,8 +101,8 @@ class Material:
         flow, fields = self._flow, self._fields
         if fields is None or self._is_current:
             return
-        for name, bound in self._bound.items():
-            bound.fill(fields[name][None])
+        for name in self._bound:
+            self._evaluate(name)
         self._is_current = not flow.hooks.has(HOOK) and all(b.steady for b in self._bound.values())
         flow.hooks.call(HOOK, flow.name, fields, flow.hooks.time())
         extremes = np.full((2, 2), -np.inf)

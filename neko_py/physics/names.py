@@ -32,13 +32,7 @@ def region_points(mesh: Mesh, zones: Mapping[str, np.ndarray], name: str, key: s
         given = int(name) if name.isdecimal() and len(name) < 10 else name
         label = mesh.region_labels().find(given, f"{key}: it names no point zone")
         return (mesh.regions == label)[:, None, None, None]
-    flags = zones[name].copy()
-    # A zone that ends on a facet must not reach into the element behind it.
-    if flags.shape[-1] > 2:
-        inner = flags[:, slice(1, -1) if mesh.dimension == 3 else slice(1), 1:-1, 1:-1]
-        flags[inner.all(axis=(1, 2, 3))] = True
-        flags[~inner.any(axis=(1, 2, 3))] = False
-    return flags
+    return zones[name]
 
 
 def slope_in(name: str) -> tuple[str, str] | None:

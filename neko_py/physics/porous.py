@@ -32,8 +32,6 @@ log = logging.getLogger(__name__)
 
 #: The preconditioner is built anew when a mobility has drifted from its own by this factor.
 DRIFT = 2.5
-#: From this 1 / M on, the kink in the pressure needs the side of an element to lie on.
-STIFF = 30
 _ENTRIES = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 _TINY = 1e-100
 
@@ -103,10 +101,17 @@ class PorousMedia:
         self._labels = np.zeros(space.shape, np.int16)
         for index, region in enumerate(regions):
             self._labels[flow.scope.inside(str(region.region))] = index + 1
+        if space.mesh.solid is not None:
+            self._labels[space.mesh.solid] = 0
+        if space.comm.any((self._labels != self._labels[:, :1, :1, :1]).any()):
+            log.warning(
+                "A porous region ends inside elements. Its extent is then only as exact as the "
+                "nodes, and a dense one slows the pressure solver. Let it end on their sides."
+            )
         mass = space.host_mass().ravel()
         self._volumes = space.comm.sum(np.bincount(self._labels.ravel(), mass, len(regions) + 1))
         for index in np.flatnonzero(self._volumes[1:] == 0).tolist():
-            problem = "it holds no point of the mesh that a later region does not take."
+            problem = "it holds no point of the fluid that a later region does not take."
             raise on_all_ranks(InputError(f"fluid.porous_regions[{index}].region: {problem}"))
         self._darcy = self._field([region.tensor(region.darcy) for region in regions])
         #: K dt / b0, and E if there is one.
@@ -153,14 +158,6 @@ class PorousMedia:
             return space.integral(speed) / self._volumes[index + 1]
 
     def _expect(self, resistance: np.ndarray) -> None:
-        labels, comm = self._labels, self._flow.space.comm
-        if self._expected.max() < STIFF <= resistance.max() and comm.any(
-            (labels != labels[:, :1, :1, :1]).any()
-        ):
-            log.warning(
-                "A dense porous region ends inside elements, which slows the pressure solver and "
-                "makes the pressure there rough. Let the region end on the sides of elements."
-            )
         self._expected = resistance
         tensors = [r.tensor(1 / own) for r, own in zip(self._regions, resistance, strict=True)]
         geometry = self._flow.space.geometry

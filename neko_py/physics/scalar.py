@@ -36,7 +36,9 @@ class Scalar(Equation):
         )
         self._solvers = {f"{stored_as}_projection": self._solver}
         self._fixed_facets = [fixed.fingerprint()]
-        flow.scope.renewals[f"{flow.name}_lambda_tot"] = self.conductivity
+        flow.scope.renewals[f"{flow.name}_lambda_tot"] = lambda: self.material.renew_total(
+            self.conductivity
+        )
         self._solid_density = solid_density
         self._capacity = None if solid_density is None else flow.space.zeros()
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from pydantic import model_validator
 
 from neko_py.case.settings import PositiveReal, Settings
 from neko_py.errors import InputError, on_all_ranks
@@ -23,11 +21,6 @@ class Solid(Settings):
     """A volume region of the mesh, or a point zone that holds whole elements."""
     rho: PositiveReal | None = None
     """Its density, which multiplies cp; by default the fluid's."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, given: Any) -> Any:
-        return {"region": given} if isinstance(given, str | int) else given
 
     def elements(self, mesh: Mesh, zones: Mapping[str, np.ndarray], key: str) -> np.ndarray:
         """Collective."""

@@ -102,8 +102,8 @@ def _turns(lines: np.ndarray) -> np.ndarray:
 
 def _direction_along(height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each element, which of r, s and t changes the height most, and whether it rises."""
-    rise = np.stack([height.take(-1, 3 - a) - height.take(0, 3 - a) for a in range(3)]).mean(
-        axis=(2, 3)
+    rise = np.stack(
+        [np.diff(height.take([0, -1], 3 - a), axis=3 - a).mean(axis=(1, 2, 3)) for a in range(3)]
     )
     direction = np.abs(rise).argmax(axis=0)
     return direction, rise[direction, np.arange(len(direction))] > 0

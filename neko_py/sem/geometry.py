@@ -48,9 +48,12 @@ def tangents(coordinates: np.ndarray) -> np.ndarray:
     return np.stack(slopes if len(slopes) == 3 else [*slopes, np.broadcast_to(_UP, centred.shape)])
 
 
-def mesh_points(mesh: Mesh, grid: Grid) -> np.ndarray:
-    """The (3, E, *grid.shape) positions of the nodes. Those of a 2-D grid lie in z = 0."""
-    coordinates = mesh.coordinates(basis.gll(grid.n)[0])
+def mesh_points(mesh: Mesh, grid: Grid, inset: float = 0.0) -> np.ndarray:
+    """The (3, E, *grid.shape) positions of the nodes. Those of a 2-D grid lie in z = 0.
+
+    The nodes on facets move into their elements by `inset`, in reference coordinates.
+    """
+    coordinates = mesh.coordinates(basis.gll(grid.n)[0].clip(inset - 1, 1 - inset))
     return coordinates if grid.dimension == 3 else coordinates[:, :, :1] * (1 - _UP)
 
 

@@ -116,6 +116,7 @@ def test_tables_interpolate_and_hold_their_ends(kind):
         ({}, {"velocity": {"a": 1, "b": [1, 2, 3]}}, "all must be numbers or all vectors"),
         ({}, {"formula": {"a": "1 +"}}, "formula.a .* column 4"),
         ({"f": {"u": 1, "v": 2}}, {"formula": "@f"}, "gives u, v. Choose one"),
+        ({"f": {"u": 1, "V": 2}}, {"velocity": "@f"}, "u, v and w are needed"),
         ({"f": {"file_name": "none.csv"}}, {}, "none.csv"),
         ({"f": {"file_name": "t.csv"}}, {}, "t.csv: .*from 2 to 2"),
         ({"f": {"file_name": "t.csv", "interpolaton": "P0"}}, {}, "interpolaton"),

@@ -11,9 +11,10 @@ from tests.support.ranks import PROJECT_ROOT
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
+VENV = PROJECT_ROOT / ".venv"
 needs_venv = pytest.mark.skipif(
-    not (PROJECT_ROOT / ".venv" / "installed-from").exists(),
-    reason="the scripts would first have to install everything",
+    not (VENV / "installed-from").exists() or VENV.is_symlink(),
+    reason="the scripts would first have to install everything, or take another checkout's .venv",
 )
 
 

@@ -126,7 +126,7 @@ def test_a_controller_reaches_its_target_and_the_run_stops_there():
     assert simulation.measures["kinetic_energy.energy"] == pytest.approx(0.1, abs=1e-9)
     assert read_table("controller.csv")["force"][-1] / 2 == pytest.approx(24**0.5, rel=1e-4)
 
-    again = Simulation(tiny_case(controlled(**stop) | {"output_at_end": True}))
+    again = Simulation(tiny_case(controlled(**stop)))
     again.run()
     resumed = Simulation(tiny_case(controlled(**stop)), resume=True)
     assert resumed.finished and resumed.time == again.time
@@ -144,9 +144,40 @@ def test_a_controller_and_a_sparse_measure_survive_a_restart():
     assert np.array_equal(velocity_of(rest), velocity_of(whole))
 
 
+def test_a_controller_keeps_its_state_under_another_name():
+    run(controlled(**{"time.end_time": 3, "output_at_end": True}))
+    changes = controlled(**{"time.end_time": 4, "restart_file": "fluid00000.h5"})
+    changes["simulation_components"][1]["name"] = "renamed"
+    assert run(changes).measures["count"] == 4
+
+
+def test_properties_are_read_as_they_stand():
+    changes = box("xz", WALLS) | scalar("y", on([3, 4], "neumann", flux=1), **{"lambda": "1 + T"})
+    changes |= {"fluid.mu": "0.7 * T_lambda"} | every(2, "checkpoint")
+    changes["fluid.source_terms"] = [{"type": "constant", "values": ["fluid_mu", 0, 0]}]
+    fields = build(changes).fields
+    assert fields["fluid_mu"] == pytest.approx(0.7 + 0.7 * fields.y)
+    whole, rest = run(changes), run(changes | {"restart_file": "fluid00000.h5"})
+    assert np.array_equal(velocity_of(rest), velocity_of(whole))
+
+
+def test_a_thin_zone_keeps_its_nodes():
+    changes = {
+        "point_zones": [slab("coat", "y", 0.45, 0.55)],
+        "constants": {"k": {"coat": 3, "default": 1}},
+    }
+    simulation = build(box("xz", WALLS) | changes | {"fluid.mu": "k"})
+    assert np.array_equal(simulation.fields["fluid_mu"], 1 + 2 * (simulation.fields.y == 0.5))
+
+
 def test_a_run_stops_at_a_steady_state():
     source = {"fluid.source_terms": [{"type": "constant", "values": ["8 * (t > 2)", 0, 0]}]}
-    simulation = run(box("xz", WALLS) | TO_STEADY_STATE | source | {"time.steady_tolerance": 1e-9})
+    changes = box("xz", WALLS) | TO_STEADY_STATE | source | {"time.steady_tolerance": 1e-9}
+    changes["simulation_components"] = [{"type": "kinetic_energy"} | every(100, "compute")]
+    simulation = run(changes | {"output_at_end": True})
+    assert read_table("kinetic_energy.csv")["energy"] == pytest.approx([0, 4 / 15], abs=1e-4)
+    thicker = run(changes | {"fluid.mu": 2, "restart_file": "fluid00000.h5"})
+    assert velocity_error(thicker, lambda x, y, z: (2 * y * (1 - y), 0, 0)) < 1e-9
     assert 8 < simulation.time < 20
     assert velocity_error(simulation, lambda x, y, z: (4 * y * (1 - y), 0, 0)) < 1e-9
 
@@ -171,6 +202,9 @@ def inflow(text):
         (starting_from("1 / x", 0, 0), r"initial_condition.value.0.: at column 3 .*not finite"),
         ({"fluid.mu": {"low": 1}}, r'fluid.mu: none of its regions .* "default"'),
         ({"fluid.mu": "0.5 - y"}, "fluid.mu: it falls to -0.5"),
+        ({"fluid.mu": "2 * fluid_mu"}, "fluid.mu: at column 5 .*depends on itself"),
+        (starting_from("1 + (sqrt(x - 5) >= 3)", 0, 0), "column 6 .*not finite"),
+        (inflow("max(t, log(u - 5)) < 1 ? 1 : 2"), "column 8 .*not finite"),
         ({"fluid.mu": "-1"}, "greater than 0"),
         ({"time.stop_when": "2 * u > 1"}, "stop_when: at column 5 .*varies in space"),
         ({"constants": {"a": "2 * b"}}, 'constants.a: at column 5 .*"b" is unknown'),

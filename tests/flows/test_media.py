@@ -133,10 +133,24 @@ def test_the_solid_of_a_nek5000_mesh():
     assert simulation.fluid.space.mesh.solid.sum() == 32
 
 
+def test_a_slip_interface_survives_a_change_of_order():
+    changes = layered(on([3, "solid_interface"], "symmetry")) | starting_from(1, 0, 0)
+    run(changes | {"output_at_end": True, "numerics.polynomial_order": 7})
+    simulation = run(changes | {"restart_file": "fluid00000.h5", "time.end_time": 0.06})
+    assert np.abs(velocity_of(simulation)[0, ~simulation.fluid.space.mesh.solid] - 1).max() < EXACT
+
+
+HALF_IN_THE_WALL = {"type": "actuator_disk", "center": [1, 0.5, 0.75], "axis": [1, 0, 0]}
+HALF_IN_THE_WALL |= {"radius": 0.45, "thickness": 2, "thrust": 1}
+
+
 @pytest.mark.parametrize(
     "changes, message",
     [
         ({"point_zones": [slab("wall", "y", 0.7, 1)]}, "cuts through element"),
+        ({"point_zones": [slab("wall", "y", 0.48, 1)]}, "cuts through element"),
+        ({"fluid.porous_regions": [{"region": "wall", "darcy": 1}]}, "no point of the fluid"),
+        ({"fluid.source_terms": [HALF_IN_THE_WALL]}, "catches [45].% of the thrust"),
         ({"point_zones": [slab("wall", "y", 0, 1)]}, "leave no fluid"),
         ({"solids": ["steel"]}, r'solids\[0\].*no region "steel"'),
         ({"fluid.boundary_conditions": [on([3, 4], "no_slip")]}, "fluid part of .* has no zone 4"),

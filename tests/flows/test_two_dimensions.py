@@ -146,3 +146,12 @@ def test_a_plane_starts_a_slab():
     slab = build(OPEN | SLAB | {"fluid.initial_condition": start})
     for name in "uvw":
         assert np.abs(slab.fields[name] - flat.fields[name]).max() < 1e-14
+
+
+@pytest.mark.parametrize("direction, kept", [("x", "y"), ("xz", "y"), ("y", "x")])
+def test_a_plane_is_averaged_along_its_axes(direction, kept):
+    changes = box("z", on([1, 2, 3, 4], "no_slip")) | FLAT | starting_from("x * y", 0, 0)
+    stats = [{"type": "fluid_stats", "avg_direction": direction, "set_of_stats": "basic"}]
+    run(changes | {"fluid.freeze": True, "simulation_components": stats, "output_at_end": True})
+    means = Results("flat").statistics(combine=True)
+    assert np.ravel(means["u"]) == pytest.approx(means[kept] * (1 if kept == "y" else 0.5))

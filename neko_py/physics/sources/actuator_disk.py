@@ -71,7 +71,7 @@ class ActuatorDisk(Source):
     torque: RunFormula | None = None
     """The whole torque about the axis, likewise."""
     fraction: float = Field(1.0, gt=0, le=1)
-    """The share of the disk that lies in the mesh, such as 0.25 for a quarter."""
+    """The share of the disk that lies in the fluid, such as 0.25 for a quarter."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -105,6 +105,8 @@ class ActuatorDisk(Source):
         r = np.linalg.norm(around, axis=-1)
         spread = np.where(np.abs(depth) < 0.5, 2 * np.cos(np.pi * depth) ** 2 / self.thickness, 0)
         directions, mass = [axis, around / np.maximum(r, 1e-300)[..., None]], space.host_mass()
+        if space.mesh.solid is not None:
+            spread[space.mesh.solid] = 0
         # Gauss's rule with two points is exact for both integrals.
         nodes = (radii[:-1] + np.outer(0.5 + np.array([-1, 1]) / 12**0.5, np.diff(radii))).ravel()
         rings = np.tile(np.diff(radii), 2) * (1 if flat else np.pi * nodes) * self.fraction
@@ -135,8 +137,8 @@ class ActuatorDisk(Source):
         if not 1 / MOST_MISFIT < ratio < MOST_MISFIT:
             raise _refusal(
                 flow,
-                f"the mesh catches {ratio:.0%} of the {key} of the disk at {list(self.center)}. "
-                "Make it thicker, refine the mesh there, or give the fraction that is in the mesh",
+                f"the fluid catches {ratio:.0%} of the {key} of the disk at {list(self.center)}. "
+                "Make it thicker, refine the mesh there, or give the fraction that is in the fluid",
             )
 
 

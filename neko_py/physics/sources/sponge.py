@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
-from neko_py.case.settings import Formula, InputPath, SettingError, Vector3
+from neko_py.case.settings import InputPath, RunFormula, SettingError, Vector3
 from neko_py.physics.flow import Flow
 from neko_py.physics.snapshots import SnapshotKeys
 from neko_py.physics.sources.dumps import dump, single_snapshot
@@ -48,8 +48,8 @@ class Sponge(Source):
     """The rate for each component."""
     baseflow: BaseFlow
     """The flow to draw towards."""
-    fringe: Formula | None = None
-    """The fringe in terms of x, y, z and the constants. Without it, a hook must add the field."""
+    fringe: RunFormula | None = None
+    """The fringe. Without it, a hook must add the field."""
     fringe_registry_name: str = "sponge_fringe"
     """The name of the fringe's field."""
     baseflow_registry_prefix: str = "sponge_bf"
@@ -58,12 +58,6 @@ class Sponge(Source):
     """Write the base flow, with the fringe as its pressure, when the sponge first acts."""
     dump_file_name: str = Field("spng_fields.fld", pattern=r"^\w[\w .-]*$", max_length=200)
     """The name of that file."""
-
-    @model_validator(mode="after")
-    def _check_fringe(self) -> Self:
-        if self.fringe and self.fringe.variables & {"t", "dt"}:
-            raise SettingError("fringe", "it must not depend on time; a hook can change the field.")
-        return self
 
     def _base_names(self) -> list[str]:
         return [f"{self.baseflow_registry_prefix}_{name}" for name in "uvw"]
@@ -82,10 +76,8 @@ class Sponge(Source):
 
     def build(self, flow: Flow) -> Action:
         space, backend = flow.space, flow.space.backend
-        own_fringe, own_base = None, self.baseflow.value
-        if self.fringe:
-            values = self.fringe.evaluate(np, *space.geometry.coordinates)
-            own_fringe = backend.to_device(np.broadcast_to(values, space.shape))
+        own_fringe = flow.scope.bind([self.fringe]) if self.fringe else None
+        own_base = self.baseflow.value
         if self.baseflow.file_name:
             snapshot = self.baseflow.read(space)
             own_base = tuple(backend.to_device(snapshot.require(c, "velocity")) for c in "uvw")
@@ -96,7 +88,9 @@ class Sponge(Source):
 
         def add(forcing: Forcing, t: float) -> None:
             nonlocal to_dump
-            fringe = own_fringe if self.fringe else flow.fields[self.fringe_registry_name]
+            fringe = (
+                own_fringe.values(t)[0] if own_fringe else flow.fields[self.fringe_registry_name]
+            )
             base = own_base or [flow.fields[name] for name in self._base_names()]
             forcing.add(_sponge, self.amplitudes, fringe, flow.velocity, *base)
             if to_dump:

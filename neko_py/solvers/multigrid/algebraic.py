@@ -33,7 +33,7 @@ class AlgebraicPlan:
     #: The fewest and the most levels from here down, and the degree of their smoothers.
     least: int = 1
     most: int = 30
-    degree: int = 2
+    degree: int = 3
 
 
 def algebraic_solver(backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> AlgebraicSolver:

@@ -39,7 +39,7 @@ class CoarseGrid(Settings):
     levels: int | None = Field(None, gt=0, le=30)
     """The most levels of `tamg`; by default as many as lead to a level small enough to invert."""
     cheby_degree: int | None = Field(None, gt=0, le=100)
-    """The degree of the Chebyshev smoother of `tamg` (2)."""
+    """The degree of the Chebyshev smoother of `tamg` (3)."""
 
     @field_validator("solver")
     @classmethod
