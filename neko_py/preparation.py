@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from neko_py.case import Case
 from neko_py.case.tree import split_path
+from neko_py.case.wording import suggestion
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.periodic import join_periodic
@@ -48,10 +49,14 @@ CALLERS = {
     "dirichlet_conditions": 'boundary of type "user_velocity", "user_pressure" or "user"',
     "neumann_conditions": 'boundary of type "user_neumann"',
 }
+WHERE_HOOKS_GO = "Hooks go into a Python file, which --user or user_file names."
 
 
 class Preparation:
-    """A case after the `startup` hook and validation. It writes nothing."""
+    """A case after the `startup` hook and validation. It writes nothing.
+
+    With `hooks_to_come`, a case that names no user file may need one: `missing_hooks` says why.
+    """
 
     def __init__(
         self,
@@ -60,6 +65,7 @@ class Preparation:
         user: Any = None,
         restart: FileName | None = None,
         strict: bool = False,
+        hooks_to_come: bool = False,
     ) -> None:
         self.comm = comm
         with comm.agree():
@@ -77,8 +83,11 @@ class Preparation:
         self.hooks.call("startup", self.params)
         with comm.agree():
             self.settings = self.case.validate(CaseSettings)
-            self.settings.check_hooks(self.hooks)
-            self._check_field_names()
+            self.missing_hooks = self.settings.missing_hooks(self.hooks)
+            hooks_to_come = hooks_to_come and user is None
+            if self.missing_hooks and not hooks_to_come:
+                raise InputError("\n  ".join([*self.missing_hooks, WHERE_HOOKS_GO]))
+            self._check_field_names(hooks_to_come)
             self._report_unknown_keys(user, strict)
         self._report_idle_hooks()
         self._report_idle_eddies()
@@ -172,7 +181,7 @@ class Preparation:
         elsewhere = not os.path.exists(name) and os.path.exists(beside_case)
         return os.path.abspath(beside_case if elsewhere else os.path.expanduser(name))
 
-    def _check_field_names(self) -> None:
+    def _check_field_names(self, hooks_to_come: bool) -> None:
         """With the hook `initialize`, which may add fields, this has to wait until it has run."""
         settings = self.settings
         made = [
@@ -182,9 +191,14 @@ class Preparation:
         ]
         properties = settings.property_fields(self.hooks.has("material_properties"))
         known = list(dict.fromkeys([*settings.fields_made(), *properties, *made]))
-        for key, name in settings.fields_read().items():
-            if name not in known and not self.hooks.has("initialize"):
+        unknown = {key: name for key, name in settings.fields_read().items() if name not in known}
+        for key, name in unknown.items():
+            if hooks_to_come:
+                need = f'{key} needs the hook initialize to add the field "{name}".'
+                self.missing_hooks.append(need + suggestion(name, known))
+            elif not self.hooks.has("initialize"):
                 raise missing_field(key, name, known)
+        known += unknown.values() if hooks_to_come else ()
         numbers = [*settings.properties(), names.RATE_OF_CHANGE]
         constants = self.case.constant_names
         taken = {*known, *numbers, *constants, *names.RESERVED}
@@ -222,7 +236,7 @@ class Preparation:
     def _report_idle_hooks(self) -> None:
         needed = self.settings.needed_hooks()
         if self.settings.enabled_scalars():  # the mesh may mark boundaries that call it
-            needed["dirichlet_conditions"] = ""
+            needed.add("dirichlet_conditions")
         for hook, caller in CALLERS.items():
             if self.hooks.has(hook) and hook not in needed and self.comm.rank == 0:
                 log.warning(f"The hook {hook} is never called, since the case has no {caller}.")

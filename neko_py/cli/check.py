@@ -36,7 +36,11 @@ def _print_schema(context: click.Context, _: click.Parameter, wanted: bool) -> N
 
 @click.command()
 @case_options
-@click.option("--no-mesh", is_flag=True, help="Read no mesh, field file or checkpoint.")
+@click.option(
+    "--no-mesh",
+    is_flag=True,
+    help="Read no mesh, field file or checkpoint. With no user file, list the hooks needed.",
+)
 @click.option("--print", "printing", is_flag=True, help="Print the resolved case, in 1.0 layout.")
 @click.option(
     "--schema",
@@ -57,17 +61,20 @@ def check(
 ) -> None:
     """Check a case, its hooks and its mesh, without running or writing anything."""
     from neko_py.parallel import Communicator
-    from neko_py.preparation import Preparation
+    from neko_py.preparation import WHERE_HOOKS_GO, Preparation
 
     comm = Communicator(launch.world())
     # What the log and the hooks say must not end up in the printed case.
     with redirect_stdout(sys.stderr if printing else sys.stdout), console_log():
         case = load_case(files, assignments)
-        preparation = Preparation(case, comm, user, restart, strict)
+        preparation = Preparation(case, comm, user, restart, strict, hooks_to_come=no_mesh)
         printed = _printed(case, preparation) if printing else ""
         extent = "the mesh was not read" if no_mesh else _check_files(preparation)
     if comm.rank == 0:
-        click.echo(f"{files[0]} is valid; {extent}.", err=printing)
+        needs = preparation.missing_hooks
+        verdict = f"{files[0]} is valid{', but needs a user file' if needs else ''}; {extent}."
+        lines = [verdict, *needs, WHERE_HOOKS_GO] if needs else [verdict]
+        click.echo("\n  ".join(lines), err=printing)
         if printing:
             click.echo(printed)
 

@@ -10,7 +10,6 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from neko_py.case.settings import SettingError, Settings
 from neko_py.case.wording import suggestion
-from neko_py.errors import InputError
 from neko_py.mesh.point_zones import PointZone, zones_by_name
 from neko_py.physics import material
 from neko_py.physics.flow import FlowOption
@@ -104,24 +103,34 @@ class PhysicsSettings(Settings):
     def physics_files(self) -> list[Path]:
         return [file for _, option in self.options() for file in option.input_files()]
 
-    def needed_hooks(self) -> dict[str, str]:
-        """Each hook that the user's file must have, with a key that needs it."""
-        return {option.hook: key for key, option in self.options() if option.hook}
+    def needed_hooks(self) -> set[str]:
+        """The hooks that the conditions and sources call."""
+        return {option.hook for _, option in self.options() if option.hook}
 
-    def check_hooks(self, hooks: UserHooks) -> None:
-        for hook, key in self.needed_hooks().items():
-            if not hooks.has(hook):
-                raise InputError(
-                    f"{key} needs the hook {hook}. Write it in a Python file, and name that with "
-                    "--user or user_file."
-                )
+    def missing_hooks(self, hooks: UserHooks) -> list[str]:
+        """A sentence for each key that needs a hook which the user has not written."""
+        missing = [
+            f"{key} needs the hook {option.hook}."
+            for key, option in self.options()
+            if option.hook and not hooks.has(option.hook)
+        ]
         for key, equation in self._equations().items():
-            if any(v is None for v in equation.properties().values()) and not hooks.has(
-                material.HOOK
-            ):
+            unset = any(value is None for value in equation.properties().values())
+            if unset and not hooks.has(material.HOOK):
                 what = "viscosity is missing. Give Re, or mu"
                 what = what if key == "fluid" else "conductivity is missing. Give Pe, or lambda"
-                raise InputError(f"{key}: the {what}, or the hook {material.HOOK}.")
+                missing.append(f"{key}: the {what}, or the hook {material.HOOK}.")
+        return missing
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_compressible_flow(cls, data: Any) -> Any:
+        """Ahead of all other checks, which would fault keys that are right for such a case."""
+        fluid = data.get("fluid") if isinstance(data, Mapping) else None
+        if isinstance(fluid, Mapping) and str(fluid.get("scheme")).lower() == "compressible":
+            problem = 'compressible flow is not built. neko_py has only the incompressible "pnpn".'
+            raise SettingError("fluid.scheme", problem)
+        return data
 
     @model_validator(mode="after")
     def _check_physics(self) -> Self:
