@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from neko_py.mesh.mesh import Mesh
-    from neko_py.mesh.source import SizeCheck
+    from neko_py.meshing.source import SizeCheck
     from neko_py.restart import Restart
 
 log = logging.getLogger(__name__)

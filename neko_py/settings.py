@@ -19,8 +19,8 @@ from neko_py.components.keys import (
 from neko_py.components.lineup import BOUNDARY_SERIES, Entry, line_up
 from neko_py.memory import SCALAR_FIELDS
 from neko_py.mesh.periodic import PeriodicPair
-from neko_py.mesh.source import MeshKeys
 from neko_py.mesh.transforms import MeshTransform
+from neko_py.meshing.source import MeshKeys
 from neko_py.physics.case_physics import MOST_SCALARS, PhysicsSettings
 from neko_py.physics.clock import TimeSettings
 from neko_py.physics.settings import FluidSettings

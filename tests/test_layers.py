@@ -15,7 +15,7 @@ LAYERS = [
     "case",
     "mesh",
     "io sem",
-    "solvers survey",
+    "solvers meshing",
     "physics",
     "components",
     "settings",

@@ -9,11 +9,11 @@ from pydantic import AliasChoices, Field, model_validator
 
 from neko_py.case.expression_grammar import ExpressionError, at_column, names_in
 from neko_py.case.expressions import Expression
+from neko_py.case.formulas import Definition, RunFormula
 from neko_py.case.fortran_numbers import spelled_number
 from neko_py.case.programs import Builder
 from neko_py.case.settings import InputPath, PositiveInteger, SettingError, Settings
 from neko_py.case.tree import ABSENT, KeyPath, Section, array_index, locate, split_path
-from neko_py.case.values import Definition, RunFormula
 from neko_py.case.wording import shown
 from neko_py.errors import InputError
 

@@ -13,24 +13,26 @@ from pydantic import (
 )
 from pydantic_core import CoreSchema, core_schema
 
-from neko_py.case.values import (
-    Direction,
+from neko_py.case.formulas import (
     FieldFormula,
     Formula,
+    PositiveFormula,
+    PressureFormula,
+    RateFormula,
+    RunFormula,
+    VectorFormula,
+)
+from neko_py.case.values import (
+    Direction,
     InputPath,
     Integer,
     NonNegativeInteger,
     NonNegativeReal,
-    PositiveFormula,
     PositiveInteger,
     PositiveReal,
-    PressureFormula,
-    RateFormula,
     Real,
-    RunFormula,
     SettingError,
     Vector3,
-    VectorFormula,
     apply_case_rules,
 )
 from neko_py.case.wording import shown, suggestion

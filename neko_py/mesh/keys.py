@@ -7,21 +7,6 @@ import numpy as np
 from neko_py.parallel import Communicator, Route
 
 
-def unique_ids(comm: Communicator, keys: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number the distinct rows of the ranks' (N, k) int64 arrays from 0 without gaps.
-
-    Returns the number of each local row, and how many distinct rows there are in all.
-    """
-    local_ids, firsts = _number_rows(keys)
-    if comm.size == 1:
-        return local_ids, len(firsts)
-    distinct = keys[firsts]
-    route = Route(comm, owner_ranks(comm, distinct))
-    owned_ids, owned = _number_rows(route.send(distinct))
-    ids = route.reply(owned_ids + comm.offset(len(owned)))
-    return ids[local_ids], comm.sum(len(owned))
-
-
 def owner_ranks(comm: Communicator, keys: np.ndarray) -> np.ndarray:
     """A rank for each row: the same for equal rows, and evenly spread."""
     if comm.size == 1:
@@ -59,17 +44,6 @@ def _run_starts(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
     for column in np.take(keys, order, axis=0).T:
         is_start[1:] |= column[1:] != column[:-1]
     return np.flatnonzero(is_start)
-
-
-def _number_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number rows by first appearance, which keeps neighbours close; also give those rows."""
-    order, starts = group_rows(keys)
-    firsts = np.minimum.reduceat(order, starts)
-    is_first = np.zeros(len(keys), bool)
-    is_first[firsts] = True
-    ids = np.empty(len(keys), np.int64)
-    ids[order] = np.repeat(np.cumsum(is_first)[firsts] - 1, np.diff(starts, append=len(keys)))
-    return ids, np.flatnonzero(is_first)
 
 
 class EqualRows:

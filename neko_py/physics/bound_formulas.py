@@ -18,8 +18,8 @@ from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import MOST_INPUTS, MOST_NUMBERS, Pointwise
 from neko_py.case.expression_grammar import at_column
 from neko_py.case.expressions import Expression
+from neko_py.case.formulas import ELSEWHERE, UNSET
 from neko_py.case.programs import Builder, Step, leading_to, run
-from neko_py.case.values import ELSEWHERE, UNSET
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.reference import format_position
 from neko_py.physics.points import Points

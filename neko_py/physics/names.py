@@ -9,8 +9,8 @@ import numpy as np
 
 from neko_py.case.expression_grammar import at_column, unknown_name
 from neko_py.case.formula_places import PlacedFormula
+from neko_py.case.formulas import UNSET
 from neko_py.case.programs import AXES
-from neko_py.case.values import UNSET
 from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
 

@@ -12,8 +12,8 @@ import numpy as np
 from neko_py.backends.operands import Array
 from neko_py.case.expressions import Expression
 from neko_py.case.formula_places import PlacedFormula
+from neko_py.case.formulas import UNSET
 from neko_py.case.programs import AXES
-from neko_py.case.values import UNSET
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics import names
 from neko_py.physics.bound_formulas import BoundFormulas

@@ -75,10 +75,9 @@ def test_parts_of_a_stretched_box_are_cubes_of_elements():
 
 @quick
 @given(st.lists(st.tuples(*[st.sampled_from([-1, 0, 1, 2**32, 2**62])] * 2)), st.booleans())
-def test_distinct_rows_are_numbered_by_first_appearance(rows, hashes_collide):
+def test_equal_rows_find_their_first_appearance(rows, hashes_collide):
     with pytest.MonkeyPatch.context() as patch:
         if hashes_collide:
             patch.setattr(keys, "hash_rows", lambda rows: np.zeros(len(rows), np.uint64))
-        ids, count = keys.unique_ids(Communicator(), np.array(rows, np.int64).reshape(-1, 2))
-    distinct = list(dict.fromkeys(rows))
-    assert count == len(distinct) and ids.tolist() == [distinct.index(row) for row in rows]
+        groups = keys.EqualRows(Communicator(), np.array(rows, np.int64).reshape(-1, 2))
+    assert groups.reduce(np.minimum, np.arange(len(rows))).tolist() == list(map(rows.index, rows))

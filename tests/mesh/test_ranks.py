@@ -10,7 +10,6 @@ import pytest
 from neko_py.errors import InputError
 from neko_py.io.nmsh import read_nmsh
 from neko_py.mesh.generators import BoxMesh, PipeMesh
-from neko_py.mesh.keys import unique_ids
 from neko_py.parallel import Communicator
 from tests.mesh.bad_files import write_bad_files
 from tests.support.meshes import all_elements, box_elements, scramble, write_nmsh
@@ -50,10 +49,6 @@ def check_same(comm, build):
         assert mesh.global_count == alone.count
         for got, expected in zip(by_global_number(mesh), by_global_number(alone), strict=True):
             np.testing.assert_array_equal(got, expected, err_msg=mesh.name, strict=True)
-    ids, count = unique_ids(comm, mesh.vertex_ids.reshape(-1, 1))
-    pairs = np.concatenate(comm.allgather(np.column_stack([ids, mesh.vertex_ids.ravel()])))
-    assert len(np.unique(pairs, axis=0)) == count == len(np.unique(alone.vertex_ids))
-    assert np.unique(pairs[:, 0]).tolist() == list(range(count))
 
 
 def check_refused(comm, path, words):

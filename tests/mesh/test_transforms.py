@@ -10,9 +10,9 @@ from neko_py import Case, InputError, Simulation, memory
 from neko_py.io.nmsh_writer import write_nmsh
 from neko_py.mesh.elements import MIDSIDE, curve_records
 from neko_py.mesh.generators import AnnulusMesh, BoxMesh, PipeMesh
-from neko_py.mesh.reshaping import transformed
-from neko_py.mesh.source import MeshKeys
 from neko_py.mesh.transforms import Refine
+from neko_py.meshing.reshaping import transformed
+from neko_py.meshing.source import MeshKeys
 from neko_py.parallel import Communicator
 from neko_py.sem.seams import find_turns
 from tests.mesh.measures import volume, zone_points

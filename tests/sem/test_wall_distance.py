@@ -5,7 +5,7 @@ import pytest
 
 from neko_py.backends import select_backend
 from neko_py.case import Case
-from neko_py.mesh.source import MeshKeys
+from neko_py.meshing.source import MeshKeys
 from neko_py.parallel import Communicator
 from neko_py.sem.space import Space
 from neko_py.sem.wall_distance import distance_to

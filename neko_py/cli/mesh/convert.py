@@ -107,8 +107,8 @@ def _as_typed(value: object) -> str:
 
 def _write(request: Request, output: Path, overwrite: bool, allow_unset: bool) -> None:
     from neko_py.io.nmsh_writer import write_nmsh
+    from neko_py.meshing.survey import Survey
     from neko_py.sem.seams import find_turns
-    from neko_py.survey import Survey
 
     request.check_output(output, ".nmsh", overwrite)
     mesh = request.mesh()

@@ -13,7 +13,7 @@ from neko_py.cli.mesh.options import HIGHEST_ORDER, USUAL_ORDER
 from neko_py.memory import bytes_needed
 from neko_py.mesh.labels import zone_name
 from neko_py.mesh.reference import format_position
-from neko_py.survey import Survey, Total
+from neko_py.meshing.survey import Survey, Total
 
 
 class _Order(Settings):

@@ -43,7 +43,7 @@ def info(
     from neko_py.cli.mesh.description import describe, order_of
     from neko_py.cli.mesh.request import Request
     from neko_py.io.zone_surface import write_zones
-    from neko_py.survey import Survey
+    from neko_py.meshing.survey import Survey
 
     with console_log():
         request = Request(source, transforms, pairs)

@@ -14,7 +14,7 @@ from neko_py.case import Case
 from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.periodic import join_periodic
-from neko_py.mesh.source import MeshKeys
+from neko_py.meshing.source import MeshKeys
 from neko_py.parallel import Communicator
 
 log = logging.getLogger(__name__)

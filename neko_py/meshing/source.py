@@ -9,8 +9,8 @@ from neko_py.case.settings import InputPath, SettingError, Settings
 from neko_py.mesh.generators import MeshGenerator, mesh_generators
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.periodic import PeriodicPair
-from neko_py.mesh.reshaping import plan_for, transformed
 from neko_py.mesh.transforms import MeshTransform, Plan, mesh_transforms
+from neko_py.meshing.reshaping import plan_for, transformed
 from neko_py.parallel import Communicator
 
 AnyTransform = Annotated[MeshTransform, mesh_transforms]
