@@ -18,7 +18,7 @@ from neko_py.meshing.source import MeshKeys
 from neko_py.parallel import Communicator
 from tests.support.cases import contents_of, names_in, tiny_case, write_case
 from tests.support.meshes import as_mesh, box_elements
-from tests.support.ranks import PROJECT_ROOT, run_on_ranks
+from tests.support.ranks import run_on_ranks
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -236,15 +236,6 @@ def test_bad_input_gets_one_message_and_writes_nothing(mesh_command, line, messa
 def test_overwrite_replaces_the_output(mesh_command):
     assert mesh_command(f"box cube.nmsh {SQUARE} --overwrite")[0] == 0
     assert read("cube.nmsh").dimension == 2
-
-
-def test_the_commands_in_the_guide_work(mesh_command):
-    page = (PROJECT_ROOT / "docs" / "meshes.md").read_text().replace("\\\n", "")
-    lines = [line for line in re.findall(r"^neko-py mesh (.*)", page, re.M) if ".msh" not in line]
-    assert len(lines) > 3
-    for line in lines:
-        status, _, err = mesh_command(line)
-        assert status == 0, err
 
 
 def test_more_ranks_than_elements_give_the_same_files_and_text(mesh_command, workdir):

@@ -1,0 +1,105 @@
+"""The sh, python and json blocks of each page, in order, in an empty folder."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from neko_py import Case
+from neko_py.cli import main
+from neko_py.components import simulation_components
+from neko_py.physics.hooks import SIGNATURES
+from tests.docs.pages import PAGES, blocks, commands
+from tests.docs.shell import carry_out, run_python
+from tests.docs.surroundings import case_for, patch_from, provide_files
+from tests.support.cases import names_in, write_case
+
+pytestmark = pytest.mark.usefixtures("workdir")
+
+#: Output, and the input of other programs.
+NOT_RUN = ("text", "fortran")
+SHORT = ["numerics.polynomial_order=3", "time.stop_when=tstep >= 10"]
+#: The examples' own pages are left to the tests of the examples.
+WITH_BLOCKS = [page for page in PAGES if not page.startswith("examples") and any(blocks(page))]
+
+
+@pytest.fixture
+def short_runs(monkeypatch):
+    load = Case.load
+
+    def shortened(*paths, overrides=()):
+        return load(*paths, overrides=[*overrides, *SHORT])
+
+    monkeypatch.setattr(Case, "load", shortened)
+    monkeypatch.setattr(simulation_components, "_classes", simulation_components.classes())
+
+
+def follow(page):
+    names = {}
+    for block in blocks(page):
+        try:
+            try_block(block, names)
+        except Exception as error:
+            error.add_note(f"in the block at {block.place}")
+            raise
+
+
+def try_block(block, names):
+    text = block.text
+    if block.file_name:
+        Path(block.file_name).write_text(text, encoding="utf-8")
+    elif block.language == "sh":
+        for words in commands(text):
+            provide_files(" ".join(words))
+            carry_out(words)
+    elif block.language == "json":
+        try_fragment(text)
+    elif block.language == "python" and set(re.findall(r"^def (\w+)", text, re.M)) & {*SIGNATURES}:
+        Path("block.py").write_text(text, encoding="utf-8")
+        write_case("block.case", case_for(text))
+        assert main(["block.case", "--user", "block.py", "--strict", "--quiet"]) == 0
+    elif block.language == "python":
+        provide_files(text)
+        run_python(text, [block.place], names)
+    else:
+        assert block.language in NOT_RUN, "mark the block as sh, python, json or text"
+
+
+def try_fragment(text):
+    provide_files(text)
+    write_case("block.case", case_for(text))
+    Path("block.json").write_text(json.dumps(patch := patch_from(text)))
+    free = ["--set", "fluid.boundary_conditions=[]", "--set", "fluid.allow_unset_zones=true"]
+    options = free if "mesh" in patch else ["--no-mesh"]
+    assert main(["check", "block.case", "block.json", "--strict", *options]) == 0
+
+
+@pytest.mark.parametrize("page", WITH_BLOCKS)
+def test_the_blocks_of_a_page_work(page, short_runs, capsys):
+    follow(page)
+    assert "needs a user file" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "neko-py check --no-such-flag pipe.case",
+        "srun neko-py run pipe.case --no-such-flag",
+        "scripts/bench --no-such-flag",
+        "scripts/bench.sh",
+        "make install",
+    ],
+)
+def test_a_wrong_command_is_found(line):
+    with pytest.raises(AssertionError):
+        carry_out(line.split())
+
+
+@pytest.mark.long
+def test_the_first_case_gives_the_drag_on_its_page(capsys):
+    for block in list(blocks("docs/first-case.md"))[:-1]:  # the last block only goes further
+        try_block(block, {})
+    drag = re.search(r"peak drag (.*)", capsys.readouterr().out)[1]
+    assert float(drag) == pytest.approx(3.23, abs=0.005)
+    assert len(names_in("results", "*.vtkhdf")) == 101
