@@ -26,7 +26,7 @@ EXEMPT = {
     r"paraview\b": "needs a display",
 }
 #: Variables and launchers. The command behind them runs here on one rank.
-_PREFIX = re.compile(r"(\w+=\S+ |\.venv/bin/|mpiexec -n \d+ )*")
+_PREFIX = re.compile(r"(\w+=\S+ |\.venv/bin/|mpiexec -n \d+ |python3? (?=scripts/))*")
 
 
 def carry_out(words):
@@ -67,6 +67,8 @@ def _neko(arguments):
 
 def _check_flags(words):
     flags = {word.partition("=")[0] for word in words if re.match(r"--?[a-zA-Z]", word)}
+    if words[0] == "scripts/bench":
+        flags.discard("--kernels")
     if words[:3] == ["python", "-m", "tests.cuda.emulation"]:
         _check_flags(["neko-py", *words[3:]])
     elif words[0] == "neko-py" or words[0].startswith("scripts/"):
@@ -81,7 +83,7 @@ def _help_command(words):
         return [program, words[1] if words[1] in commands.commands else "run"]
     if program == "scripts/test":
         return ["-m", "pytest"]
-    return [program, *({"--kernels"} & set(words))]  # that flag brings others
+    return ["scripts/roofline.py" if "--kernels" in words else program]  # bench hands over to it
 
 
 @cache
