@@ -1,16 +1,55 @@
 """The examples, for a few steps on smaller meshes."""
 
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from neko_py import Case, Simulation
+from neko_py import Case, Results, Simulation
 from neko_py.cli import main
 from tests.support.cases import read_table
 from tests.support.shared import shared_path
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+#: Order 3 is what the other tests compile.
+FEW_STEPS = [
+    "numerics.polynomial_order=3",
+    'time={"timestep": 1e-4, "end_time": 4e-4}',
+]
+
+
+@pytest.mark.parametrize("name", sorted(f.name for f in EXAMPLES.iterdir() if f.is_dir()))
+def test_a_copy_of_each_example_takes_a_few_steps(name, workdir, monkeypatch, capsys):
+    assert main(["example", name]) == 0
+    *_, program, file = capsys.readouterr().out.split()
+    monkeypatch.chdir(name)
+    if program == "python":
+        monkeypatch.setattr("sys.argv", [file, *FEW_STEPS])
+        runpy.run_path(file, run_name="__main__")
+    else:
+        assert main([file, "--strict", "--quiet", *(f"--set={item}" for item in FEW_STEPS)]) == 0
+    results = Results()
+    assert results.table()["step"].tolist() == [1, 2, 3, 4]
+    assert 0 < np.abs([results.fields()[component] for component in "uv"]).max() < 10
+
+
+def test_a_copy_has_the_inputs_but_not_the_output_of_a_run(workdir, monkeypatch):
+    inputs = {"duct.case", "duct.msh", "duct.geo", "body.stl", "inflow.csv", "duct.png"}
+    source = workdir / "examples/duct"
+    source.mkdir(parents=True)
+    for name in inputs | {"steps.csv", "neko_py_run.json", "field0.f00000"}:
+        (source / name).write_text('{"file_name": "inflow.csv"}')
+    monkeypatch.setattr(sys.modules["neko_py.cli.example"], "EXAMPLES", source.parent)
+    assert main(["example", "duct"]) == 0
+    assert {file.name for file in Path("duct").iterdir()} == inputs
+
+
+def test_the_orr_sommerfeld_script_finds_the_published_eigenvalue():
+    script = runpy.run_path(str(EXAMPLES / "orr_sommerfeld/orr_sommerfeld.py"))
+    assert script["unstable_mode"]()[0] == pytest.approx(0.2498915356 + 0.002234975649j, abs=1e-8)
 
 
 def run_taylor_green(end_time):
@@ -39,7 +78,7 @@ def test_taylor_green_follows_the_reference(workdir):
 
 
 def test_pipe_starts_from_an_admissible_disturbance_and_holds_its_flow_rate(workdir):
-    changes = ["mesh.elements=[8, 2, 10]", "time.end_time=0.05"]
+    changes = ["mesh.elements=[8, 2, 10]", "numerics.polynomial_order=7", "time.end_time=0.05"]
     case = Case.load(EXAMPLES / "turb_pipe/turb_pipe.case", overrides=changes)
     simulation = Simulation(case, strict=True)
     space, fluid = simulation.space, simulation.fluid
@@ -58,7 +97,7 @@ def test_pipe_starts_from_an_admissible_disturbance_and_holds_its_flow_rate(work
 
     simulation.run()
     assert space.integral(fluid.velocity[2]) / space.volume == pytest.approx(1, abs=1e-12)
-    assert read_table("steps.csv")["cfl"][0] == pytest.approx(0.5)
+    assert read_table("steps.csv")["cfl"][0] == pytest.approx(0.55)
 
 
 def kovasznay_errors(*changes):

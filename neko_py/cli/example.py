@@ -14,8 +14,8 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 EXAMPLES = (
     _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "examples"
 )
-#: What an example is made of, unlike the output of a run that was made in its folder.
-SOURCE_SUFFIXES = (".case", ".json", ".py", ".md", ".nmsh", ".msh", ".geo")
+#: What an example is made of, unlike most output of a run that was made in its folder.
+SOURCE_SUFFIXES = (".case", ".json", ".py", ".md", ".png", ".nmsh", ".msh", ".geo", ".stl", ".csv")
 
 
 @click.command()
@@ -26,7 +26,7 @@ def example(name: str | None, folder: Path | None) -> None:
     from neko_py.parallel import Communicator
 
     comm = Communicator(launch.world())
-    names = sorted({case.parent.name for case in EXAMPLES.glob("*/*.case")})
+    names = sorted(source.name for source in EXAMPLES.iterdir() if entry_point(source))
     with comm.agree():
         if comm.rank != 0:
             pass
@@ -38,8 +38,27 @@ def example(name: str | None, folder: Path | None) -> None:
             raise InputError(f'There is no example "{name}". The examples are {", ".join(names)}.')
 
 
-def _copy(source: Path, folder: Path) -> None:
+def entry_point(source: Path) -> Path | None:
+    """The case file, or else the script, that has the name of an example's folder."""
+    files = (source / f"{source.name}{suffix}" for suffix in (".case", ".py"))
+    return next((file for file in files if file.is_file()), None)
+
+
+def _source_files(source: Path) -> list[Path]:
+    """A run writes tables too, so a .csv file counts only if the example names it."""
+    from neko_py.components.manifest import MANIFEST
+
     files = sorted(file for file in source.iterdir() if file.suffix in SOURCE_SUFFIXES)
+    inputs = "".join(file.read_text("utf-8") for file in files if file.suffix in (".case", ".py"))
+    return [
+        file
+        for file in files
+        if file.name != MANIFEST and (file.suffix != ".csv" or f'"{file.name}"' in inputs)
+    ]
+
+
+def _copy(source: Path, folder: Path) -> None:
+    files = _source_files(source)
     for file in files:
         if os.path.lexists(folder / file.name):
             raise InputError(f"{folder / file.name} exists already. Name another folder.")
@@ -49,5 +68,6 @@ def _copy(source: Path, folder: Path) -> None:
             shutil.copyfile(file, folder / file.name)
     except OSError as error:
         raise InputError(f"Cannot copy the example to {folder}: {error.strerror}.") from None
-    case = next(file.name for file in files if file.suffix == ".case")
-    click.echo(f"Copied {source.name} to {folder}. In that folder, start it with: neko-py {case}")
+    case = f"{source.name}.case"
+    command = f"neko-py {case}" if (source / case).is_file() else f"python {source.name}.py"
+    click.echo(f"Copied {source.name} to {folder}. In that folder, start it with: {command}")

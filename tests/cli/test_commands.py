@@ -97,7 +97,8 @@ def test_examples_are_listed_copied_valid_and_never_overwritten(neko):
     assert {"tgv", "turb_pipe"} <= set(names)
     for name in names:
         assert neko("example", name)[0] == 0
-        assert neko("check", f"{name}/{name}.case", "--strict", "--no-mesh")[0] == 0
+    for case in Path().glob("*/*.case"):
+        assert neko("check", str(case), "--strict", "--no-mesh")[0] == 0
     assert neko("example", "tgv", "deep/copy")[0] == 0
     assert contents_of("deep/copy") == contents_of("tgv")
     Path("tgv/tgv.case").write_text("edited")
