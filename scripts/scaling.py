@@ -24,7 +24,7 @@ from tests.support.meshes import all_elements, write_nmsh
 #: The default elements along x, y and z, order, and numbers of ranks.
 DEFAULTS = {
     "iterations": ([24, 24, 24], 2, [1, 2, 3, 4, 8, 16]),
-    "size": ([10, 10, 10], 7, [1]),
+    "size": ([14, 14, 14], 7, [1]),
     "memory": ([16, 16, 16], 7, [1, 16]),
     "messages": ([8, 8, 8], 7, [8]),
 }

@@ -20,7 +20,7 @@ EXEMPT = {
         "installs; scripts/check-install covers that"
     ),
     r"scripts/test\b": "would run this test",
-    r"scripts/(bench|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
+    r"scripts/(bench|costs|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
     r"scripts/reference\b": "writes into the checkout",
     r"neko-py doctor --compile|python -m tests\.cuda\.": "compiles CUDA; tests/cuda covers that",
     r"paraview\b": "needs a display",
