@@ -32,11 +32,11 @@ struct Advection {
                                                                               project + N * M;
         const int worker = me.c * N * N + me.ij;
 #pragma unroll 1
-        for (int t = 0; t < (SOLID ? M : 1); ++t) {
+        for (int t = 0; t < (IS_3D ? M : 1); ++t) {
             // Along t: first[velocity, du/dt][c][j][i]. A scalar puts du/dt, u and u in the latter.
-            double value = SOLID ? 0 : carrier[0], change = !SOLID && SCALAR && me.c > 0 ? u[0] : 0;
+            double value = IS_3D ? 0 : carrier[0], change = !IS_3D && SCALAR && me.c > 0 ? u[0] : 0;
 #pragma unroll
-            for (int l = 0; SOLID && l < DEPTH; ++l) {
+            for (int l = 0; IS_3D && l < DEPTH; ++l) {
                 value += up[l][t] * carrier[l];
                 change += (SCALAR && me.c > 0 ? up : slope)[l][t] * u[l];
             }
@@ -107,7 +107,7 @@ struct Advection {
             for (int r = 0; r < M; ++r)
                 sum += transposed[r * N + me.i] * second[(me.c * N + me.j) * M + r];
 #pragma unroll
-            for (int k = 0; k < DEPTH; ++k) result[k] += SOLID ? transposed[t * N + k] * sum : sum;
+            for (int k = 0; k < DEPTH; ++k) result[k] += IS_3D ? transposed[t * N + k] * sum : sum;
         }
     }
 };

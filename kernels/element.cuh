@@ -2,8 +2,8 @@
 // component c, which marches through the index k with its column of values in registers.
 
 // In 2-D an element is one plane deep, and has no derivative and no facets along t.
-constexpr bool SOLID = DEPTH > 1;
-constexpr int DIMENSION = SOLID ? 3 : 2, POINTS = DEPTH * N * N;
+constexpr bool IS_3D = DEPTH > 1;
+constexpr int DIMENSION = IS_3D ? 3 : 2, POINTS = DEPTH * N * N;
 constexpr int FACET_POINTS = 2 * DIMENSION * DEPTH * N;
 
 template <int SIDE, int PLANES = 1>
@@ -69,7 +69,7 @@ struct Derivative {
         for (int l = 0; l < N; ++l) {
             du[0] += transposed[l][i] * plane[j][l];
             du[1] += transposed[l][j] * plane[l][i];
-            if constexpr (SOLID) du[2] += matrix[k][l] * column[l];
+            if constexpr (IS_3D) du[2] += matrix[k][l] * column[l];
         }
     }
 
@@ -82,7 +82,7 @@ struct Derivative {
         for (int l = 0; l < N; ++l) {
             column[k] += matrix[l][i] * along_r[j][l];
             column[k] += matrix[l][j] * along_s[l][i];
-            if constexpr (SOLID) column[l] += matrix[k][l] * along_t;
+            if constexpr (IS_3D) column[l] += matrix[k][l] * along_t;
         }
     }
 };

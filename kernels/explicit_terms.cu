@@ -9,7 +9,7 @@ KERNEL explicit_terms(
     const weights_t* weights, const table_t* table, const layout_t* layout,
     const matrices_t* __restrict__ matrices, const fine_table_t* fine_table,
     const fine_layout_t* fine_layout, double fx, double fy, double fz, double a0, double a1,
-    double a2, double b0, double b1, double b2
+    double a2, double past0, double past1, double past2
 ) {
     __shared__ Advection advection;
     const Thread<N, 3> me;
@@ -41,7 +41,7 @@ KERNEL explicit_terms(
             }
             const double mass = weights[p] * g(9, p), v1 = u1[q], v2 = u2[q];
             const double newest = mass * (has_force ? uniform + force[q] : uniform) - advected[k];
-            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (b0 * u[k] + b1 * v1 + b2 * v2);
+            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (past0 * u[k] + past1 * v1 + past2 * v2);
             n2[q] = newest;
             u2[q] = u[k];
             u0[q] = a0 * u[k] + a1 * v1 + a2 * v2;

@@ -1,7 +1,7 @@
 // The solve by fast diagonalisation on each element, extended by one node to K points a side.
 #include "element.cuh"
 
-constexpr int K = N + 2, BOX_DEPTH = SOLID ? K : 1;
+constexpr int K = N + 2, BOX_DEPTH = IS_3D ? K : 1;
 // Planes go through shared memory in batches, which saves barriers and loads of the matrices.
 constexpr int ROOM = 16 * 1024 / (2 * SLOTS * K * K * int(sizeof(real)));
 constexpr int BATCHES = (BOX_DEPTH + ROOM - 1) / ROOM, BATCH = (BOX_DEPTH + BATCHES - 1) / BATCHES;
@@ -58,17 +58,17 @@ KERNEL schwarz(
         const ghosts_t* beyond = ghosts + e.index * FACET_POINTS;
         real x[BOX_DEPTH] = {}, z[DEPTH] = {};
         if (inside_r && inside_s) {
-            if (SOLID) {
+            if (IS_3D) {
                 x[0] = fetch<has_halo>(r, halo, beyond[(4 * N + j) * N + i]);
                 x[BOX_DEPTH - 1] = fetch<has_halo>(r, halo, beyond[(5 * N + j) * N + i]);
             }
 #pragma unroll
-            for (int k = 0; k < DEPTH; ++k) x[k + SOLID] = r[start + k * N * N];
+            for (int k = 0; k < DEPTH; ++k) x[k + IS_3D] = r[start + k * N * N];
         } else if (inside_r || inside_s) {
             const int facet = inside_s ? (i > 0) : 2 + (j > 0), along = inside_s ? j : i;
 #pragma unroll
             for (int k = 0; k < DEPTH; ++k)
-                x[k + SOLID] = fetch<has_halo>(r, halo, beyond[(facet * DEPTH + k) * N + along]);
+                x[k + IS_3D] = fetch<has_halo>(r, halo, beyond[(facet * DEPTH + k) * N + along]);
         }
         const spectra_t* spectrum = spectra + e.index * (3 * K + 1);
         const real in_plane = spectrum[me.i] + spectrum[K + me.j] + real(shift) * spectrum[3 * K];
@@ -82,7 +82,7 @@ KERNEL schwarz(
                 if (lowest + b >= BOX_DEPTH) break;
 #pragma unroll
                 for (int l = 0; l < BOX_DEPTH; ++l)
-                    values[b] += SOLID ? forth[2][l * K + lowest + b] * x[l] : x[l];
+                    values[b] += IS_3D ? forth[2][l * K + lowest + b] * x[l] : x[l];
             }
             publish(even, values, me.ij);
             contract<K>(values, forth[0], me.i, even, me.j * K, 1);
@@ -91,7 +91,7 @@ KERNEL schwarz(
 #pragma unroll
             for (int b = 0; b < BATCH; ++b)
                 if (lowest + b < BOX_DEPTH)
-                    values[b] /= SOLID ? in_plane + spectrum[2 * K + lowest + b] : in_plane;
+                    values[b] /= IS_3D ? in_plane + spectrum[2 * K + lowest + b] : in_plane;
             publish(even, values, me.ij);
             contract<N>(values, back[1], own_j, even, me.i, K);
             publish(odd, values, me.ij);
@@ -101,7 +101,7 @@ KERNEL schwarz(
                 if (lowest + b >= BOX_DEPTH) break;
 #pragma unroll
                 for (int k = 0; k < DEPTH; ++k)
-                    z[k] += SOLID ? back[2][(lowest + b) * N + k] * values[b] : values[b];
+                    z[k] += IS_3D ? back[2][(lowest + b) * N + k] * values[b] : values[b];
             }
         }
         if (e.exists && inside_r && inside_s) {

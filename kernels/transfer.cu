@@ -1,7 +1,7 @@
 // Restriction and prolongation: one matrix from N to M points, along each direction.
 #include "element.cuh"
 
-constexpr int OUT_DEPTH = SOLID ? M : 1;
+constexpr int OUT_DEPTH = IS_3D ? M : 1;
 
 KERNEL transfer(
     Index elements, out_t* out, const u_t* u, const weight_t* __restrict__ weight,
@@ -29,7 +29,7 @@ KERNEL transfer(
             if (reads) {
                 real sum = 0;
 #pragma unroll
-                for (int l = 0; l < DEPTH; ++l) sum += SOLID ? transposed[l][k] * x[l] : x[l];
+                for (int l = 0; l < DEPTH; ++l) sum += IS_3D ? transposed[l][k] * x[l] : x[l];
                 planes[me.slot][me.j][me.i] = sum;
             }
             __syncthreads();

@@ -6,13 +6,11 @@ import copy
 import json
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from types import CodeType
 from typing import TYPE_CHECKING, Any
 
 from neko_py.case import Case
-from neko_py.case.tree import split_path
 from neko_py.case.wording import suggestion
 from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
@@ -22,7 +20,8 @@ from neko_py.parallel import Communicator
 from neko_py.physics import names
 from neko_py.physics.clock import Clock
 from neko_py.physics.fields import missing_field
-from neko_py.physics.hooks import SIGNATURES, UserHooks
+from neko_py.physics.hook_texts import paths_named_by
+from neko_py.physics.hooks import UserHooks
 from neko_py.physics.solids import fluid_view
 from neko_py.sem.grid import Grid
 from neko_py.settings import CaseSettings, UserFileKey
@@ -204,6 +203,9 @@ class Preparation:
         taken = {*known, *numbers, *constants, *names.RESERVED}
         for entry in settings.components():
             for name in entry.settings.numbers_made(entry.name):
+                if (slope := names.slope_in(name)) and slope[0] in known:
+                    problem = f'in expressions, "{name}" is a derivative of {slope[0]}.'
+                    raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")
                 if name in taken:
                     problem = f'"{name}" names a field, a constant or a number already.'
                     raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")
@@ -243,8 +245,7 @@ class Preparation:
 
     def _report_unknown_keys(self, user: Any, strict: bool) -> None:
         # Most hooks have not run yet, so a key counts as read if their code spells it out.
-        words = {part for text in _texts_in_hooks(user) for part in split_path(text)}
-        for path in _paths_to(words, json.loads(self.case.to_json())["case"]):
+        for path in paths_named_by(user, json.loads(self.case.to_json())["case"]):
             self.params.get(path)
         warnings = self.case.unknown_keys(self.settings)
         if strict and warnings:
@@ -259,28 +260,3 @@ def _own_copy(case: CaseSource) -> Case:
     if isinstance(case, Case):
         return copy.deepcopy(case)
     return Case.from_dict(case) if isinstance(case, Mapping) else Case.load(case)
-
-
-def _texts_in_hooks(user: Any) -> Iterator[str]:
-    """The string literals of the user's code, if that code uses `params`."""
-    if isinstance(user, Path):
-        codes = [compile(user.read_bytes(), str(user), "exec", dont_inherit=True)]
-    else:
-        named = user.get if isinstance(user, Mapping) else lambda name: getattr(user, name, None)
-        hooks = map(named, SIGNATURES)
-        codes = [code for hook in hooks if (code := getattr(hook, "__code__", None))]
-    constants: list[Any] = list(codes)
-    for constant in constants:
-        if isinstance(constant, CodeType | tuple | frozenset):
-            constants += constant.co_consts if isinstance(constant, CodeType) else constant
-    codes = [code for code in constants if isinstance(code, CodeType)]
-    if any("params" in (*code.co_names, *code.co_varnames, *code.co_cellvars) for code in codes):
-        yield from (text for text in constants if isinstance(text, str))
-
-
-def _paths_to(keys: set[str], node: Any, above: str = "case") -> Iterator[str]:
-    if isinstance(node, dict | list):
-        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-            if key in keys:
-                yield f"{above}.{key}"
-            yield from _paths_to(keys, child, f"{above}.{key}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from neko_py.components.folder import OutputFolder
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.checkpoint import Checkpoint, is_whole, read_checkpoint
 from neko_py.io.checkpoint_file import CheckpointFile, NewerFormatError
+from neko_py.io.lazy_fields import LazyFields
 from neko_py.io.neko_checkpoint import NekoCheckpoint, is_from_neko, read_neko_checkpoint
 from neko_py.mesh.mesh import Mesh
 from neko_py.sem.geometry import Geometry, mesh_points
@@ -114,7 +115,7 @@ class Restart:
         return dataclasses.replace(checkpoint, **space.grid._asdict(), values=values, fields=fields)
 
 
-class _Interpolated(Mapping[str, np.ndarray]):
+class _Interpolated(LazyFields):
     """The fields that keep their meaning on another mesh or order."""
 
     def __init__(
@@ -130,11 +131,9 @@ class _Interpolated(Mapping[str, np.ndarray]):
         dropped = rf"{DERIVED}[^/]*"
         if isinstance(transfer, MeshTransfer):
             dropped += rf"|{_UNKNOWN}_prescribed(_[rst])?"
-        self._names = [name for name in fields if not re.fullmatch(dropped, name)]
+        super().__init__([name for name in fields if not re.fullmatch(dropped, name)], self._field)
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise KeyError(name)
+    def _field(self, name: str) -> np.ndarray:
         values, space = self._fields[name], self._transfer.space
         if re.fullmatch(rf"{_UNKNOWN}_term\d", name):  # an integral, and not a value
             return self._transfer(values / self._old_mass) * space.host_mass()
@@ -145,15 +144,6 @@ class _Interpolated(Mapping[str, np.ndarray]):
             space.average(continuous, is_component=name[0] in "uvw")
             return space.backend.to_host(continuous)
         return values
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
 
 
 def _translated(neko: NekoCheckpoint, settings: CaseSettings, names: list[str]) -> Checkpoint:

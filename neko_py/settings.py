@@ -122,7 +122,7 @@ class CaseSettings(MeshKeys, PhysicsSettings, OutputKeys, UserFileKey):
         taken = {os.path.abspath(folder / f"{stem}0.f00000") for stem in stems if stem}
         taken |= set(map(os.path.abspath, self.input_files()))
         for key, option in self.options():
-            for path in map(os.path.abspath, option.outputs(folder)):
+            for path in map(os.path.abspath, [*option.outputs(folder), *option.caches()]):
                 if path in taken:
                     raise SettingError(key, f"it would write {path}, which has another use.")
                 taken.add(path)

@@ -70,7 +70,8 @@ def test_a_run_that_ends_amid_a_blow_up_keeps_its_state_apart():
 def test_a_slow_blow_up_under_a_variable_step_is_caught_early_and_left_in_no_checkpoint():
     time = {"variable_timestep": True, "end_time": 50}
     changes = UNSTABLE | {"time": time, "numerics.dealias": False, **every(5, "checkpoint")}
-    simulation, message = diverge(changes)
+    simulation, message = diverge(changes | {"checkpoint_format": "chkp"})
+    assert [n.replace(".chkp", ".h5") for n in names_in(".", "*.chkp")] == names_in(".", "*.h5")
     assert "ever faster" in message and simulation.clock.tstep < 110
     checkpoints = names_in(".", "fluid*.h5")
     assert checkpoints[-1] in message and names_in(".", "doubtful*.h5")

@@ -63,6 +63,7 @@ def test_sigkill_at_random_moments(kills):
 
 
 def test_each_signal_ends_the_run_after_its_step():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     Simulation(observed_case("unbroken", {"checkpoint_control": "never"})).run()
     signals = {3: signal.SIGTERM, 10: signal.SIGUSR1, 17: signal.SIGINT}
 

@@ -3,8 +3,9 @@ import re
 import pytest
 
 from neko_py import Case, InputError
+from neko_py.cli import main
 from neko_py.settings import CaseSettings
-from tests.support.cases import tiny_case
+from tests.support.cases import tiny_case, write_case
 from tests.support.shared import shared_path
 
 
@@ -95,3 +96,27 @@ def test_no_defaults_asks_for_none_of_our_own_keys():
         validate(changes, no_defaults=True)
     ours = r"mesh\.|allow_|\.(components|precision|space_size|log|name|sample_index)\b"
     assert re.findall(ours, str(failure.value)) == []
+
+
+SCALAR = {"lambda": 1, "initial_condition": {"type": "uniform", "value": 0}}
+
+
+@pytest.mark.parametrize("key, value", [("scalar", SCALAR), ("scalars", [SCALAR])])
+def test_a_scalar_takes_the_velocity_solver_as_overrides_leave_it(key, value):
+    tighter = ["fluid.velocity_solver.absolute_tolerance=1e-13"]
+    settings = Case.from_dict(tiny_case({key: value}), overrides=tighter).validate(CaseSettings)
+    assert settings.enabled_scalars()[0][2].solver.absolute_tolerance == 1e-13
+
+
+def test_a_varying_viscosity_needs_the_full_stress():
+    changes = {"fluid.Re": None, "fluid.mu": "1 + x", "fluid.full_stress_formulation": False}
+    with pytest.raises(InputError, match="mu varies in space"):
+        Case.from_dict(tiny_case(changes)).validate(CaseSettings)
+
+
+def test_check_and_a_run_both_refuse_to_ignore_a_turn(workdir, capsys):
+    sector = {"type": "annulus", "inner_radius": 1, "outer_radius": 2, "elements": [1, 3]}
+    changes = {"fluid.cyclic": False, "fluid.allow_unset_zones": True}
+    write_case("a.case", tiny_case(changes, mesh=sector | {"angle": 90, "cyclic": True}))
+    assert main(["check", "a.case"]) == main(["a.case"]) == 2
+    assert capsys.readouterr().err.count("fluid.cyclic: it is false") == 2

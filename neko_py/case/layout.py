@@ -185,8 +185,6 @@ def _restructure(case: Section, shared: Section, overwrite: bool) -> None:
     for scalar in _scalars(case):
         if _has_labels(scalar):
             translate_scalar_labels(scalar)
-        if "solver" not in scalar and "velocity_solver" in fluid:
-            scalar.copy_key("solver", fluid, "velocity_solver")
     for equation in (fluid, *_scalars(case)):
         penalty = "gradient_jump_penalty"
         entry: dict[str, object] = {"type": penalty, "legacy_width": True}

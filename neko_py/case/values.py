@@ -50,7 +50,7 @@ def meaning_of(text: str, info: ValidationInfo, open_ended: bool = True) -> Any:
         named = constants.get(name)
         if named is not None and not isinstance(named, Expression):
             return named
-    spend = getattr(constants, "spend", int)
+    spend = getattr(constants, "spend", lambda operations: None)
     spend(0)
     programs, is_vector = parse(text, constants, open_ended)
     spend(sum(map(len, programs)))

@@ -92,6 +92,7 @@ def _printed(given: Case, preparation: Preparation) -> str:
 
 
 def _check_files(preparation: Preparation) -> str:
+    from neko_py.physics.names import check_walls
     from neko_py.sem.geometry import check_elements
     from neko_py.sem.seams import find_turns
 
@@ -100,8 +101,10 @@ def _check_files(preparation: Preparation) -> str:
     preparation.output_folder()
     mesh = preparation.mesh()
     grid = check_elements(mesh, order).grid
-    find_turns(mesh)
-    settings.fluid.check_zones(preparation.fluid_mesh)
+    settings.fluid.check_turns(mesh, find_turns(mesh) is not None)
+    assigned = settings.fluid.check_zones(preparation.fluid_mesh)
+    has_walls = any(condition.is_wall and facets.any() for condition, facets in assigned)
+    check_walls(preparation.names_in_use, mesh.comm.any(has_walls))
     for key, _, scalar in settings.enabled_scalars():
         scalar.check_zones(mesh, key, preparation.hooks, bool(settings.solids))
     restarts = preparation.restart(mesh) is not None

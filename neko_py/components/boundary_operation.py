@@ -39,8 +39,7 @@ class BoundaryOperationSettings(ComponentSettings):
         return [self.field_name]
 
     def labels(self, mesh: Mesh) -> list[int]:
-        zones = mesh.zone_labels()
-        return [zones.find(zone, "boundary_operation: zone_indices") for zone in self.zone_indices]
+        return mesh.zone_labels().find_all(self.zone_indices, "boundary_operation: zone_indices")
 
     def check(self, mesh: Mesh) -> None:
         self.labels(mesh)

@@ -17,13 +17,13 @@ from neko_py.case.settings import PositiveReal, Real, SettingError
 from neko_py.components.component import Component, RunView, simulation_components
 from neko_py.components.running_mean import MeanKeys
 from neko_py.components.sheets import Sheet, SheetSettings
+from neko_py.components.viscous_stress import ViscousStress, gradient_on, property_on
 from neko_py.io.vtp import Polygons
 from neko_py.mesh.labels import NumberOrName
 from neko_py.physics.points import SurfacePoints
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
-    from neko_py.physics.material import Property
     from neko_py.sem.grid import Grid
 
 
@@ -44,6 +44,9 @@ class SurfaceSettings(MeanKeys, SheetSettings):
     def _check_references(self) -> Self:
         if self.reference_velocity is None and (self.reference_pressure or self.reference_density):
             raise SettingError("reference_velocity", "the other reference values need it. Add it.")
+        speed = self.reference_velocity or 1
+        if not 0 < speed * speed * (self.reference_density or 1) < np.inf:
+            raise SettingError("reference_velocity", "its square lies beyond the range of numbers.")
         return self
 
     def formula_reach(self, key: str) -> str:
@@ -57,8 +60,7 @@ class SurfaceSettings(MeanKeys, SheetSettings):
 
     def labels(self, mesh: Mesh) -> list[int]:
         key = f"simulation_components: {self.name or self.type}: zone_indices"
-        zones = mesh.zone_labels()
-        return sorted({zones.find(zone, key) for zone in self.zone_indices})
+        return sorted(set(mesh.zone_labels().find_all(self.zone_indices, key)))
 
     def check(self, mesh: Mesh) -> None:
         self.labels(mesh)
@@ -87,14 +89,7 @@ class BoundarySurface(Sheet):
         labels = settings.labels(mesh)
         surface = self._surface = space.surface(np.isin(mesh.zones, labels))
         self._height = to_device(surface.nodes_inside(1)[1])
-        #: Each wall model, with the places of the shared points here and among its own.
-        self._modelled = []
-        for wall in run.fluid.boundaries.wall_models:
-            ours, theirs = (6 * part.elements + part.facets for part in (surface, wall.surface))
-            shared = np.intersect1d(ours, theirs, return_indices=True)[1:]
-            places = (grid.facet_size * k[:, None] + np.arange(grid.facet_size) for k in shared)
-            if len(shared[0]):
-                self._modelled.append((wall, *(to_device(part.ravel()) for part in places)))
+        self._stress = ViscousStress(run.fluid, surface)
 
         cells = _cells(grid, surface.facets)
         zones = {"zone": mesh.zones[surface.elements, surface.facets].repeat(cells.shape[1])}
@@ -110,33 +105,16 @@ class BoundarySurface(Sheet):
     def own_values(self) -> Iterator[Array]:
         run, settings, normal = self._run, self._settings, self._surface.normal
         fluid, xp, rho = run.fluid, run.space.xp, run.fluid.density
-        shear = self._shear()
+        surface, shear = self._surface, self._stress.parts()[1]
         yield from normal
         yield from shear
         size = xp.sqrt((shear * shear).sum(axis=0))
-        yield self._height * xp.sqrt(rho * size) / self._here(fluid.material.diffusion)
+        yield self._height * xp.sqrt(rho * size) / property_on(surface, fluid.material.diffusion)
         if speed := settings.reference_velocity:
             dynamic = (settings.reference_density or rho) * speed * speed / 2
             yield (self._points.sample(fluid.pressure) - settings.reference_pressure) / dynamic
             yield from shear / dynamic
         for scalar in run.equations.scalars.values():
-            slope = (self._gradient(scalar.values) * normal).sum(axis=0)
-            yield -self._here(scalar.conductivity()) * slope
-
-    def _shear(self) -> Array:
-        fluid, normal = self._run.fluid, self._surface.normal
-        gradient = self._run.space.xp.stack([self._gradient(part) for part in fluid.velocity])
-        twice_strain = gradient + gradient.transpose(1, 0, 2)
-        stress = -self._here(fluid.viscosity()) * (twice_strain * normal).sum(axis=1)
-        shear = stress - (stress * normal).sum(axis=0) * normal
-        for wall, here, there in self._modelled:
-            shear[:, here] = wall.shear()[:, there]
-        return shear
-
-    def _gradient(self, field: Array) -> Array:
-        space = self._run.space
-        with space.borrow(field, rows=3) as slopes:
-            return space.gradient(field, slopes).reshape(3, space.size)[:, self._surface.indices]
-
-    def _here(self, quantity: Property) -> Array:
-        return quantity.typical if quantity.field is None else self._points.sample(quantity.field)
+            scalar.material.renew()
+            slope = (gradient_on(surface, run.space, scalar.values) * normal).sum(axis=0)
+            yield -property_on(surface, scalar.conductivity()) * slope

@@ -126,6 +126,10 @@ class Checkpoints:
             for t, path in self._written:
                 if t >= onset and folder.comm.rank == 0 and path.exists():
                     doubtful = path.rename(self._next_path(DOUBTFUL))
+                    if self._keys.checkpoint_format == "chkp":
+                        twin = path.with_suffix(NEKO_SUFFIX)
+                        if twin.exists():
+                            twin.rename(doubtful.with_suffix(NEKO_SUFFIX))
                     log.warning(f"{path.name} holds the blow-up, so it is now {doubtful.name}.")
         good = [self.origin, *(path for t, path in self._written if t < onset)]
         return next((path for path in reversed(good) if path and path.exists()), None)

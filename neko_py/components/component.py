@@ -12,7 +12,7 @@ from pydantic import model_validator
 from neko_py.case.settings import Integer, Real, Registry, Typed
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.folder import OutputFolder
-from neko_py.components.formats import Adios2, Nek5000, VtkHdf
+from neko_py.components.formats import Adios2, Nek5000, VolumeFormat, VtkHdf
 from neko_py.components.keys import FieldFormat, FileStem, FluidOutputKeys, OutputKeys, Precision
 from neko_py.components.schedule import Control, Schedule
 
@@ -47,7 +47,7 @@ class RunView:
     name: str = ""
     stem: str = ""
 
-    def file_format(self, name: str | None, precision: Precision) -> Nek5000:
+    def file_format(self, name: str | None, precision: Precision) -> VolumeFormat:
         """Without a name, the format of the fluid's files."""
         name = name or self.fluid_keys.output_format or self.keys.output_format
         if name == "vtkhdf":
@@ -132,6 +132,8 @@ class ComponentSettings(Typed):
     names_its_columns: ClassVar[bool] = False
     #: 0 if the initial condition is worth computing on, else 1.
     first_step: ClassVar[int] = 0
+    #: Whether, with neither output key, it writes with the fluid and not whenever it computes.
+    writes_with_fluid: ClassVar[bool] = False
 
     name: str | None = None
     """A unique name; by default the type, with `_2`, `_3` and so on for further ones."""
@@ -172,6 +174,16 @@ class ComponentSettings(Typed):
     def fields_made(self) -> Sequence[str]:
         """The names of the fields that it adds to the run."""
         return ()
+
+    def mark_flow_fields(self, scope: Scope) -> None:
+        """Tell which of those follow from the flow. One that names no input takes the velocity."""
+        read = self.fields_read()
+        if not read or not scope.flow_fields.isdisjoint(read):
+            scope.flow_fields |= {*self.fields_made(), *self.other_names()}
+
+    def idle_keys(self) -> set[str]:
+        """Common keys that it has no use for, beyond those that show in what it writes."""
+        return set()
 
     def other_names(self) -> Sequence[str]:
         """Second names for the same fields."""
@@ -221,6 +233,8 @@ class ComponentSettings(Typed):
         )
 
     def output_schedule_keys(self) -> tuple[str, float | None]:
+        if self.writes_with_fluid and self.output_control is None and self.output_value is None:
+            return "global", None
         value = self.compute_value if self.output_value is None else self.output_value
         return self.output_control or self.compute_control, value
 

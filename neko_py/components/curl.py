@@ -38,9 +38,9 @@ class Curl(Component):
     def compute(self) -> None:
         run = self._run
         if self._names == VELOCITY:
-            vector = run.fluid.velocity
-        else:
-            vector = run.space.zeros(3)
+            run.fluid.space.curl(run.fluid.velocity, out=self._curl)
+            return
+        with run.space.borrow(self._curl) as vector:
             for component, name in zip(vector, self._names, strict=True):
                 component[...] = run.fields[name]
-        run.fluid.space.curl(vector, out=self._curl)
+            run.fluid.space.curl(vector, out=self._curl)

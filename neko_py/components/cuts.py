@@ -121,7 +121,11 @@ class Slice(Sheet):
         at_nodes = distance.reshape(-1, grid.size)
         in_plane = (np.abs(at_nodes) <= IN_PLANE * size)[:, grid.facet_points()].all(axis=2)
         outer = ((links.rank < 0) | links.periodic)[:, : grid.facets]
-        closed = (in_plane & outer).any(axis=1) & (at_nodes.sum(axis=1) < 0)
+        below = at_nodes.sum(axis=1) < 0
+        closed = (in_plane & outer).any(axis=1) & below
+        if (solid := run.fluid.space.mesh.solid) is not None:  # the interface is the fluid's
+            interface = (run.fluid.space.mesh.links.rank < 0) & (links.rank >= 0)
+            closed |= (in_plane & interface[:, : grid.facets]).any(axis=1) & (below != solid)
         cut = contour(distance, settings.subdivisions, IN_PLANE * size, closed)
         if not space.comm.any(len(cut.cells)):
             raise self.refusal("origin", settings.missing())
@@ -160,7 +164,8 @@ class IsosurfaceSettings(CutSettings):
 class Isosurface(Sheet):
     def __init__(self, settings: IsosurfaceSettings, run: RunView) -> None:
         super().__init__(settings, run)
-        self._settings, mesh = settings, run.space.mesh
+        self._settings, mesh = settings, run.fluid.space.mesh
+        self._left_out = mesh.solid if run.scope.involves_flow([settings.expression]) else None
         self._formula = run.scope.bind([settings.expression], fuse=False)
         # An expression in x, y and z need not be periodic.
         self._sharing = Sharing.of_elements(mesh, run.space.grid, mesh.links.periodic)
@@ -175,5 +180,7 @@ class Isosurface(Sheet):
         field /= self._sharing.multiplicity()
         round_off = AT_LEVEL * space.comm.max(float(np.abs(field).max(initial=0)))
         field = (field - settings.level).reshape(space.shape)
+        if self._left_out is not None:
+            field[self._left_out] = 0
         self.place(*_placed(space, contour(field, settings.subdivisions, round_off)))
         super().write(at_end)

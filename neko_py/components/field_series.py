@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from neko_py.components.folder import OutputFolder, writing
-from neko_py.components.formats import Nek5000
+from neko_py.components.formats import SeriesFormat, VolumeFormat
 
 if TYPE_CHECKING:
     from neko_py.physics.clock import Clock
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class Series:
     """The names, the counters and the index of a series. All methods are collective."""
 
-    def __init__(self, folder: OutputFolder, stem: str, file_format: Nek5000) -> None:
+    def __init__(self, folder: OutputFolder, stem: str, file_format: SeriesFormat) -> None:
         self.stem, self._prefix = stem, file_format.prefix(stem)
         self._folder, self._format = folder, file_format
         #: The counter of the snapshot that holds the mesh, and the times from that one on.
@@ -74,12 +74,14 @@ class Series:
 class FieldSeries(Series):
     """Snapshots of named device arrays."""
 
+    _format: VolumeFormat
+
     def __init__(
         self,
         folder: OutputFolder,
         stem: str,
         fields: Mapping[str, Any],
-        file_format: Nek5000,
+        file_format: VolumeFormat,
         mesh_in_all: bool = False,
     ) -> None:
         super().__init__(folder, stem, file_format)

@@ -79,6 +79,9 @@ class OutputFolder:
     def is_input(self, file: Path) -> bool:
         return file.resolve() in self._inputs
 
+    def holds(self, file: Path) -> bool:
+        return file.absolute().parent.resolve() == self.path.resolve()
+
     def numbered(self, prefix: str, suffix: str = "") -> dict[int, Path]:
         return numbered(self.path, prefix, suffix)
 
@@ -122,7 +125,8 @@ class OutputFolder:
         if os.path.lexists(file):
             with writing(file):
                 if not self._overwrite:
-                    file.rename(self.backup() / file.name)
+                    name = os.path.relpath(file, self.path).replace(os.sep, "_")
+                    shutil.move(file, self.backup() / name)
                 elif file.suffix == ".bp" and file.is_dir() and not file.is_symlink():
                     shutil.rmtree(file)
                 else:

@@ -1,7 +1,7 @@
 """The load that the fluid puts on a boundary zone.
 
-With n pointing out of the fluid and S the strain rate, the force is the integral of
-p n - 2 mu S n, and the torque that of (x - center) cross the same.
+With n pointing out of the fluid, the force is the integral of p n and the viscous stress, and the
+torque that of (x - center) cross the same.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from neko_py.components.component import (
     RunView,
     simulation_components,
 )
+from neko_py.components.viscous_stress import ViscousStress
 from neko_py.mesh.labels import NumberOrName, with_name
 
 if TYPE_CHECKING:
@@ -62,22 +63,16 @@ class ZoneLoad:
     def __init__(self, fluid: Fluid, facets: np.ndarray, center: Vector3) -> None:
         self._fluid, space = fluid, fluid.space
         surface = space.surface(facets)
-        self._points = surface.indices
-        self._area_vector = surface.normal * surface.area
+        self._surface, self._stress = surface, ViscousStress(fluid, surface)
         self._arm = surface.coordinates - space.backend.to_device(np.array(center))[:, None]
 
     def measure(self) -> np.ndarray:
         """[total, pressure or viscous part; as in `LOADS`]. Collective."""
-        space, fluid, area = self._fluid.space, self._fluid, self._area_vector
-        # gradient[i, j] = du_i / dx_j on the zone
-        with space.borrow(fluid.velocity) as slopes:
-            parts = (space.gradient(part, slopes).reshape(3, space.size) for part in fluid.velocity)
-            gradient = space.xp.stack([part[:, self._points] for part in parts])
-        twice_strain = gradient + gradient.transpose(1, 0, 2)
-        pressure = self._sums(fluid.pressure.ravel()[self._points] * area)
-        mu = fluid.viscosity()
-        on_zone = mu.typical if mu.field is None else mu.field.ravel()[self._points]
-        viscous = self._sums(-on_zone * (twice_strain * area).sum(axis=1))
+        surface = self._surface
+        on_zone = self._fluid.pressure.ravel()[surface.indices]
+        across, shear = self._stress.parts()
+        pressure = self._sums(on_zone * surface.normal * surface.area)
+        viscous = self._sums((across + shear) * surface.area)
         return np.stack([pressure + viscous, pressure, viscous])
 
     def _sums(self, forces: Any) -> np.ndarray:

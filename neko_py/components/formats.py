@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,10 +38,10 @@ def blocks_of(fields: Sequence[Any]) -> dict[str, Any]:
 
 
 @dataclass
-class Nek5000:
+class SeriesFormat(ABC):
     """A snapshot is named `prefix`, a counter and `suffix`. All methods are collective."""
 
-    name: ClassVar[str] = "nek5000"
+    name: ClassVar[str]
     suffix: ClassVar[str] = ""
 
     space: Space
@@ -49,6 +50,37 @@ class Nek5000:
     @property
     def real(self) -> str:
         return f"<f{WORD_SIZES[self.precision]}"
+
+    @abstractmethod
+    def prefix(self, stem: str) -> str: ...
+
+    @abstractmethod
+    def index_name(self, stem: str, first: int) -> str: ...
+
+    @abstractmethod
+    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None: ...
+
+    def _write_text(self, path: Path, text: str) -> None:
+        with OutputFile(path, "Series index", self.space.comm) as file:
+            file.write_once([(0, text.encode(errors="surrogateescape"))])
+
+
+@dataclass
+class VolumeFormat(SeriesFormat):
+    """One that holds whole fields."""
+
+    @abstractmethod
+    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+        """`fields` are host arrays."""
+
+    def _blocks(self, fields: Mapping[str, Any], with_mesh: bool) -> dict[str, Any]:
+        mesh = {"X": self.space.geometry.coordinates} if with_mesh else {}
+        return mesh | blocks_of(list(fields.values()))
+
+
+@dataclass
+class Nek5000(VolumeFormat):
+    name: ClassVar[str] = "nek5000"
 
     def prefix(self, stem: str) -> str:
         return fld_series.snapshot_prefix(stem)
@@ -60,21 +92,12 @@ class Nek5000:
         fld_series.write_index(folder, stem, first, len(times), self.space.comm)
 
     def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
-        """`fields` are host arrays."""
         blocks = self._blocks(fields, with_mesh)
         write_fld(path, self.space.mesh, clock.t, clock.tstep, blocks, self.precision)
 
-    def _blocks(self, fields: Mapping[str, Any], with_mesh: bool) -> dict[str, Any]:
-        mesh = {"X": self.space.geometry.coordinates} if with_mesh else {}
-        return mesh | blocks_of(list(fields.values()))
-
-    def _write_text(self, path: Path, text: str) -> None:
-        with OutputFile(path, "Series index", self.space.comm) as file:
-            file.write_once([(0, text.encode(errors="surrogateescape"))])
-
 
 @dataclass
-class VtkSeries(Nek5000):
+class VtkSeries(SeriesFormat):
     """Files with the index in JSON that ParaView reads."""
 
     def prefix(self, stem: str) -> str:
@@ -101,7 +124,7 @@ class VtkPolygons(VtkSeries):
 
 
 @dataclass
-class VtkHdf(VtkSeries):
+class VtkHdf(VtkSeries, VolumeFormat):
     name: ClassVar[str] = "vtkhdf"
     suffix: ClassVar[str] = ".vtkhdf"
 
@@ -121,7 +144,7 @@ class VtkHdf(VtkSeries):
 
 
 @dataclass
-class Adios2(Nek5000):
+class Adios2(VolumeFormat):
     name: ClassVar[str] = "adios2"
     suffix: ClassVar[str] = ".bp"
 

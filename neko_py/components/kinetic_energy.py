@@ -2,12 +2,15 @@
 
 from typing import Any, ClassVar
 
+from neko_py.backends.pointwise import Pointwise
 from neko_py.components.component import (
     Component,
     ComponentSettings,
     RunView,
     simulation_components,
 )
+
+_square = Pointwise(lambda vector: vector @ vector)
 
 
 @simulation_components.register("kinetic_energy")
@@ -25,13 +28,16 @@ class KineticEnergy(Component):
         self._run = run
 
     def compute(self) -> None:
-        velocity = self._run.fluid.velocity
-        vorticity = self._run.fluid.space.curl(velocity)
-        self.row = self._half_mean_square(velocity), self._half_mean_square(vorticity)
+        space, velocity = self._run.fluid.space, self._run.fluid.velocity
+        with space.borrow(velocity) as vorticity:
+            space.curl(velocity, vorticity)
+            self.row = self._half_mean_square(velocity), self._half_mean_square(vorticity)
 
     def _half_mean_square(self, vector: Any) -> float:
         space = self._run.fluid.space
-        return 0.5 * sum(space.integral(part * part) for part in vector) / space.volume
+        with space.borrow(vector[0]) as square:
+            space.backend.pointwise(_square, square, vector)
+            return 0.5 * space.integral(square) / space.volume
 
     def describe(self) -> str:
         energy, enstrophy = self.row

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -29,6 +29,8 @@ def refuse_use(key: str, formulas: Sequence[Expression], fields: Collection[str]
 
 
 class NamedFormulaSettings(ComponentSettings):
+    writes_with_fluid: ClassVar[bool] = True
+
     output_control: ComponentControl | None = None
     """What `output_value` counts. With neither key, it writes with each field file."""
     output_value: Real | None = None
@@ -43,10 +45,6 @@ class NamedFormulaSettings(ComponentSettings):
                 problem = f"{shown(name)} is no name. Use up to 100 letters, digits and _."
                 raise SettingError("expressions", problem)
         return self
-
-    def output_schedule_keys(self) -> tuple[str, float | None]:
-        unset = self.output_control is None and self.output_value is None
-        return ("global", None) if unset else super().output_schedule_keys()
 
     def check_later_fields(self, later: Collection[str]) -> None:
         for name, parts in self.expressions.items():

@@ -18,8 +18,9 @@ from neko_py.components.manifest import write_manifest
 from neko_py.components.runtime_statistics import RuntimeStatistics
 from neko_py.components.scheduled import ScheduledComponent
 from neko_py.components.step_log import StepLog
+from neko_py.errors import InputError
 from neko_py.io.partitions import PartitionFile
-from neko_py.physics.case_physics import FLOW_FIELDS
+from neko_py.physics.names import FLOW_FIELDS
 
 if TYPE_CHECKING:
     from neko_py.io.checkpoint import Checkpoint
@@ -84,9 +85,7 @@ class Outputs:
         """Make the folder and move aside what is in the way. A fresh run writes step 0."""
         restored, clock = self._restored, self._run.clock
         self.folder.create()
-        # The folder may have been used for another run since the checkpoint was written.
-        last_step = restored.get("last_step")
-        same_run = last_step is not None and not self.steps.table.contradicts(last_step)
+        same_run = self._continues_the_folders_run()
         if same_run:
             self.folder.keep_backups()
         # The checkpoints go first, so that a kill leaves none that counts files which are gone.
@@ -103,6 +102,8 @@ class Outputs:
                 series.open(state, same_run)
         for part in self.components:
             part.component.open(self._state_of(part), same_run)
+        for file in () if same_run else self._run.equations.dumps:
+            self.folder.make_way_for(file)
         self._write_manifest(same_run)
         same_mesh = same_run and not restored.get("interpolated")
         if self._keys.output_boundary or not same_run:
@@ -115,7 +116,18 @@ class Outputs:
         if not restored:
             for part in self.components:
                 part.compute()
-            self._write_fields(last=clock.finished)
+            if fault := self._write_fields(last=clock.finished)[1]:
+                raise fault
+
+    def _continues_the_folders_run(self) -> bool:
+        """The folder may have been used for another run since the checkpoint was written."""
+        last_step, origin = self._restored.get("last_step"), self.checkpoints.origin
+        if last_step is None or origin is None:
+            return False
+        found = self.steps.table.has_row(last_step)
+        if found is None:
+            return bool(self.folder.comm.broadcast(self.folder.holds(origin)))
+        return found
 
     def _write_manifest(self, same_run: bool) -> None:
         outputs = {
@@ -146,9 +158,9 @@ class Outputs:
         A run that ends `in_haste` adds nothing but its checkpoint.
         """
         began = time.perf_counter()
-        wrote_fields = self._write_fields(last and not in_haste)
+        wrote_fields, fault = self._write_fields(last and not in_haste)
         # The checkpoint comes last: it counts the other files, which must then exist.
-        if stem := self.checkpoints.due(last, in_doubt):
+        if stem := self.checkpoints.due(last or fault is not None, in_doubt):
             values = {
                 "series": {series.stem: series.state() for series, _ in self._series},
                 "components": {part.name: part.state() for part in self.components},
@@ -160,18 +172,28 @@ class Outputs:
             self._announce(path)
             if stem == DOUBTFUL:
                 log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")
+        if fault:
+            raise fault
         self.slowest_seconds = max(self.slowest_seconds, time.perf_counter() - began)
         return wrote_fields or stem is not None
 
-    def _write_fields(self, last: bool) -> bool:
-        clock, forced = self._run.clock, last and self._keys.output_at_end
+    def _write_fields(self, last: bool) -> tuple[bool, InputError | None]:
+        """Whether any were due; and a component's complaint, which must not cost the flow."""
+        clock, forced, fault = self._run.clock, last and self._keys.output_at_end, None
         for part in self.components:
-            # A run that is merely interrupted keeps its running means for the next job.
-            part.report(at_end=forced and clock.finished)
+            try:
+                if forced:
+                    part.catch_up()
+                # A run that is merely interrupted keeps its running means for the next job.
+                part.report(at_end=forced and clock.finished)
+            except InputError as error:
+                if self.folder.comm.size > 1 and not error.on_all_ranks:
+                    raise
+                fault = fault or error
         due = [series for series, schedule in self._series if forced or schedule.is_due(clock)]
         for series in due:
             series.write(clock)
-        return bool(due)
+        return bool(due), fault
 
     def _announce(self, path: Path) -> None:
         log.info(f"Wrote {path.name} at t = {self._run.clock.t:.9g}")

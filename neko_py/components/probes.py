@@ -23,7 +23,7 @@ from neko_py.components.growing_file import GrowingFile, as_text
 from neko_py.components.keys import FileStem
 from neko_py.components.probe_points import FilePoints, PointSet, ZonePoints, point_sets
 from neko_py.mesh.reference import format_position
-from neko_py.sem.point_search import LocatedPoints, default_tolerance
+from neko_py.sem.point_search import default_tolerance, locate
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +92,7 @@ class Probes(Component):
         x, tolerance = space.geometry.coordinates, settings.tolerance
         if tolerance is None:
             tolerance = default_tolerance(space.comm, x)
-        self._points = LocatedPoints(space.backend, x, space.mesh.element_ids, points, tolerance)
+        self._points = locate(run.fluid.space, points, tolerance)
         self._report_lost(points)
         first_line = io.StringIO()
         cells = [len(points), len(settings.fields), *settings.fields]

@@ -60,7 +60,7 @@ class RunningMean:
             combine(self.values, 1.0, sample)
 
     def state(self) -> dict[str, Any]:
-        return {"span": [self._begun, self._latest], "of": self._meaning} if self.duration else {}
+        return {"span": [self._begun, self._latest], "of": self._meaning}
 
     def restore(self, state: Mapping[str, Any], can_go_on: bool = True) -> None:
         """If it then has a `duration`, the caller must fill `values`."""
@@ -68,9 +68,11 @@ class RunningMean:
             return
         begun, latest = state["span"]
         in_time = self._start is None or self._start <= begun
-        if can_go_on and in_time and state["of"] == self._meaning:
-            self._begun, self._latest = begun, latest
-        else:
+        if in_time and state["of"] == self._meaning and (can_go_on or latest == begun):
+            # One that has yet to begin does so at the present `start_time`.
+            if begun <= self._run.clock.t:
+                self._begun, self._latest = begun, latest
+        elif latest > begun:
             log.warning(
                 f"{self._run.name} has changed, so its means since t = {begun:g} are dropped."
             )

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from neko_py.components.component import ComponentSettings, RunView
+from neko_py.components.component import FOLLOWS_FLUID, Component, ComponentSettings, RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.lineup import Entry
 from neko_py.components.schedule import Schedule
@@ -25,8 +25,10 @@ class ScheduledComponent:
         names = settings.fields_read()
         run.fields.require({f"{entry.name} ({k + 1})": name for k, name in enumerate(names)})
         self.component = settings.build(dataclasses.replace(run, name=entry.name, stem=entry.stem))
+        settings.mark_flow_fields(run.scope)
         self._run, self._first_step = run, settings.first_step
         self._preprocess, self._compute, self.output = settings.schedules(fluid)
+        self._follows_fluid = settings.compute_control in FOLLOWS_FLUID
         self._made = dict(zip(settings.fields_made(), self.component.fields, strict=True))
         run.fields.register(
             self._made | dict(zip(entry.other_names, self._made.values(), strict=False))
@@ -51,6 +53,21 @@ class ScheduledComponent:
         self._is_wanted = any(name in run.scope.wanted for name in self.places)
         self._is_wanted |= not self.component.computes_each_row
         run.scope.numbers |= dict.fromkeys(self.places, math.nan) | self.numbers()
+        for key in self._idle_keys(entry):
+            log.warning(f"simulation_components: {self.name}: {key} has no effect here.")
+
+    def _idle_keys(self, entry: Entry) -> list[str]:
+        """Those of the keys common to all components that are given, but that it has no use for."""
+        settings, kind = entry.settings, type(self.component)
+        own_files = settings.own_files(entry.stem)
+        idle = settings.idle_keys()
+        if kind.preprocess is Component.preprocess:
+            idle |= {"preprocess_control", "preprocess_value"}
+        if not entry.series and all(file.endswith(".csv") for file in own_files):
+            idle |= {"output_format", "output_precision"}
+        if not (entry.table or entry.series or kind.write is not Component.write):
+            idle.add("output_value")
+        return sorted(idle & settings.model_fields_set)
 
     def numbers(self) -> dict[str, float]:
         row = self.component.row
@@ -77,6 +94,11 @@ class ScheduledComponent:
         self._log_is_due = self._is_due(self._compute, self._first_step)
         self._row_is_due = self.table is not None and self._is_due(self.output, self._first_step)
         if self._log_is_due or (self._row_is_due and self.component.computes_each_row):
+            self._compute_now()
+
+    def catch_up(self) -> None:
+        """Before a field file outside the fluid's schedule, for fields that follow those files."""
+        if self._made and self._follows_fluid and not self._log_is_due:
             self._compute_now()
 
     def report(self, at_end: bool) -> None:
@@ -117,7 +139,10 @@ class ScheduledComponent:
         self.component.restore(state)
         self._run.scope.numbers |= self.numbers() | self._restored
         if self.table and state.get("measures", self._measures) != self._measures:
-            log.warning(f"{self.name} has changed, so its new rows differ in kind from the old.")
+            log.warning(
+                f"{self.name} has changed, so its new rows differ in kind from the old. "
+                "With other columns, the old rows go to a backup."
+            )
         for name, field in self.stored().items():
             if prefix + name in fields and name not in self.component.constant:
                 field[...] = self._run.space.backend.to_device(fields[prefix + name])

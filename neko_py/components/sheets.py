@@ -18,7 +18,7 @@ from neko_py.components.named_formulas import NamedFormulaSettings
 from neko_py.components.running_mean import MEAN, MeanKeys, RunningMean
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.io.vtp import Polygons
-from neko_py.physics.case_physics import FLOW_FIELDS
+from neko_py.physics.names import FLOW_FIELDS
 from neko_py.physics.points import Points
 
 VELOCITY = "Velocity"
@@ -50,6 +50,11 @@ class SheetSettings(NamedFormulaSettings):
             raise SettingError("output_format", "this component writes .vtp files. Remove the key.")
         self.array_names(())
         return self
+
+    def idle_keys(self) -> set[str]:
+        averages = isinstance(self, MeanKeys) and self.time_average
+        has_schedule = (self.output_control is None) == (self.output_value is None)
+        return {"compute_control", "compute_value"} if has_schedule and not averages else set()
 
     def fields_read(self) -> list[str]:
         return self.fields or []

@@ -33,6 +33,7 @@ Sampler = Callable[[Array, float], None]
 
 class StatisticsSettings(ComponentSettings):
     first_step: ClassVar[int] = 1
+    writes_with_fluid: ClassVar[bool] = True
 
     output_control: ComponentControl | None = None
     """What `output_value` counts. With neither key, a record goes with each field file."""
@@ -55,10 +56,6 @@ class StatisticsSettings(ComponentSettings):
         if not all(2 <= count <= 4096 for count in self.pipe_points):
             raise SettingError("pipe_points", "both counts must be from 2 to 4096.")
         return self
-
-    def output_schedule_keys(self) -> tuple[str, float | None]:
-        unset = self.output_control is None and self.output_value is None
-        return ("global", None) if unset else super().output_schedule_keys()
 
     def file_stem(self, stem: str) -> str:
         return self.output_filename or f"{stem}0"
@@ -192,6 +189,8 @@ class Statistics(Component):
         if len(direction) == 2:
             axis = next(k for k, name in enumerate("xyz") if name not in direction)
             return PlaneMeans(run, stem, named, axis, self._key)
+        if settings.output_format not in (None, "nek5000"):
+            log.warning(f"{run.name}: output_format has no effect on means along one axis.")
         section = Section(run.space, "xyz".index(direction), self._key)
         flat = Flat(run.space, settings.output_precision, section)
         return SeriesOfMeans(FieldSeries(run.folder, stem, named, flat))

@@ -39,15 +39,15 @@ class Table:
                 length += len(line)
         return length
 
-    def contradicts(self, start: Sequence[object]) -> bool:
-        """Whether the file exists but has no row that starts with these values. Collective."""
-        found = True
+    def has_row(self, start: Sequence[object]) -> bool | None:
+        """Whether a row starts with these values; None if there is no file. Collective."""
+        found = None
         with self._folder.comm.agree(), writing(self.path):
             if self._writes and self.path.is_file():
                 wanted = _encode([start]).rstrip() + b","
                 with self.path.open("rb") as file:
                     found = any(line.startswith(wanted) for line in file)
-        return self._folder.comm.any(not found)
+        return self._folder.comm.broadcast(found)
 
     def append(self, *rows: Sequence[object]) -> None:
         if self._writes:

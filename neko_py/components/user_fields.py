@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
@@ -13,7 +13,10 @@ from neko_py.components.component import Component, RunView, simulation_componen
 from neko_py.components.named_formulas import NamedFormulaSettings, refuse_use
 from neko_py.components.running_mean import MEAN, MeanKeys, RunningMean
 from neko_py.physics.case_physics import MOST_SCALARS
-from neko_py.physics.names import RATE_OF_CHANGE, RESERVED
+from neko_py.physics.names import RATE_OF_CHANGE, RESERVED, slope_in
+
+if TYPE_CHECKING:
+    from neko_py.physics.scope import Scope
 
 
 @simulation_components.register("user_fields")
@@ -33,6 +36,11 @@ class UserFieldsSettings(MeanKeys, NamedFormulaSettings):
     def fields_made(self) -> list[str]:
         return self._made("") + self._made(MEAN) * self.time_average
 
+    def mark_flow_fields(self, scope: Scope) -> None:
+        for name, parts in self.expressions.items():
+            if scope.involves_flow(parts):
+                scope.flow_fields |= {*self._names(name), *self._names(name, MEAN)}
+
     @model_validator(mode="after")
     def _check_fields(self, info: ValidationInfo) -> Self:
         to_come = self.fields_made()
@@ -40,7 +48,7 @@ class UserFieldsSettings(MeanKeys, NamedFormulaSettings):
             problem = f"they make {len(to_come)} fields, but a file holds {MOST_SCALARS}."
             raise SettingError("expressions", f"{problem} Move some to another component.")
         taken = {*RESERVED, RATE_OF_CHANGE, *(info.context or {}).get("constants", ())}
-        for field in filter(taken.__contains__, to_come):
+        for field in (name for name in to_come if name in taken or slope_in(name)):
             problem = f'"{field}" is a constant or a variable of expressions. Choose another name.'
             raise SettingError("expressions", problem)
         for name, parts in self.expressions.items():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from neko_py.io.checkpoint_file import (
     NewerFormatError,
 )
 from neko_py.io.checksum import crc32
+from neko_py.io.lazy_fields import LazyFields
 from neko_py.io.mesh_fingerprint import check_same_mesh, sample_positions
 from neko_py.io.rows import ElementOrder
 from neko_py.io.writing import OutputFile
@@ -98,10 +99,10 @@ def read_checkpoint(path: str | Path, mesh: Mesh) -> Checkpoint:
     order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
     samples, partners = (order.from_slice(source.read_slice(name)) for name in (SAMPLES, PARTNERS))
     check_same_mesh(source.file, mesh, samples, partners)
-    fields = _Datasets(
+    fields = LazyFields(
         contents.field_names, lambda k: order.from_slice(source.read_slice(FIELDS + k))
     )
-    tables = _Datasets(contents.table_names, lambda name: source.read_slice(TABLES + name))
+    tables = LazyFields(contents.table_names, lambda name: source.read_slice(TABLES + name))
     return Checkpoint(
         contents.n, contents.values, contents.case_json, fields, contents.dimension, tables
     )
@@ -177,22 +178,3 @@ class _Writer:
             pieces, size = self._outline.close()
         self._file.write_once(pieces)
         self._file.set_size(size)
-
-
-class _Datasets(Mapping[str, np.ndarray]):
-    def __init__(self, names: list[str], read: Callable[[str], np.ndarray]) -> None:
-        self._names, self._read = names, read
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise KeyError(name)
-        return self._read(name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)

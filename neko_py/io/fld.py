@@ -123,13 +123,13 @@ def read_fld(path: str | Path, mesh: Mesh) -> FieldFile:
     return _read(file, header, mesh.comm, mesh.element_ids, span)
 
 
-def read_fld_share(path: str | Path, comm: Communicator, span: Span = None) -> FieldFile:
+def read_fld_share(path: str | Path, comm: Communicator) -> FieldFile:
     """Read this rank's share of any snapshot. Collective."""
     with comm.agree():
         file = InputFile(path, "Field file")
         header = read_header(file)
         file.require(HEADER_SIZE + 4 * header.elements, "its element ids")
-    return _read(file, header, comm, np.array(comm.share(header.elements), np.int64), span)
+    return _read(file, header, comm, np.array(comm.share(header.elements), np.int64), None)
 
 
 def _read(

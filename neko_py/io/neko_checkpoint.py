@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from neko_py.io.checkpoint_file import opened_hdf5
+from neko_py.io.lazy_fields import LazyFields
 from neko_py.io.reading import InputFile
 from neko_py.io.rows import ElementOrder
 from neko_py.io.writing import OutputFile
@@ -153,29 +154,19 @@ class _Hdf5:
             ]
 
 
-class _Fields(Mapping[str, np.ndarray]):
+class _Fields(LazyFields):
     def __init__(self, layout: _Chkp | _Hdf5, mesh: Mesh) -> None:
+        super().__init__(layout.names, self._field)
         self._layout, self._comm = layout, mesh.comm
         self._order = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count)
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise KeyError(name)
+    def _field(self, name: str) -> np.ndarray:
         layout = self._layout
         with self._comm.agree():
             rows = layout.read(name, self._order.share).astype(float)
             if not np.isfinite(rows).all():
                 raise layout.file.error(f"{name} is not finite; restart from an earlier checkpoint")
         return self._order.from_slice(rows.reshape(-1, layout.n, layout.n, layout.n))
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._layout.names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._layout.names)
-
-    def __len__(self) -> int:
-        return len(self._layout.names)
 
 
 def write_chkp(

@@ -132,13 +132,13 @@ class _Reader:
         return Route(self.comm, self.comm.holder(records["element"], self.tables.total))
 
     def _read_curves(self) -> None:
-        solid = self.dimension == 3
-        records = self._records(self.tables.curves, "curve", 12 if solid else 4, 1)
+        is_3d = self.dimension == 3
+        records = self._records(self.tables.curves, "curve", 12 if is_3d else 4, 1)
         records = records[(records["element"] < self.tables.total) & (records["code"] != b"")]
         records = self._at_home(records).send(records)
         arc, midside, sphere = (records["code"] == code for code in (b"C", b"m", b"s"))
         self._refuse_record(
-            ~(arc | midside | (sphere & (records["side"] < 6) & solid)),
+            ~(arc | midside | (sphere & (records["side"] < 6) & is_3d)),
             records,
             "has a curve of the kind '{code}' on side {side}",
             "Only arcs (C), midside nodes (m) and spherical faces (s) can be read",

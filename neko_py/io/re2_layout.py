@@ -43,7 +43,8 @@ class Re2Tables:
         self.elements = file.read_rows(start, element, comm.share(self.total))
         self.curves, end = self._table(end, "curves")
         self.faces, end = self._table(end, "boundary faces")
-        if self.total > self.fluid:  # the solid's faces are in the temperature's table
+        # The solid's faces are in the temperature's table, if the file has one.
+        if self.total > self.fluid and end < file.size:
             heated = self._table(end, "faces of the temperature")[0]
             self.faces = np.concatenate([self.faces, heated[heated["element"] > self.fluid]])
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from neko_py.mesh.ranges import ranges
 from neko_py.parallel import Communicator, Route
 
 
@@ -45,4 +46,4 @@ def number_rows(comm: Communicator, order: ElementOrder, counts: np.ndarray) -> 
     """The places in a file of this rank's rows, where each element has `counts` of them."""
     in_slice = order.to_slice(counts)
     ends = order.from_slice(comm.offset(in_slice.sum()) + np.cumsum(in_slice))
-    return np.arange(counts.sum()) + np.repeat(ends - np.cumsum(counts), counts)
+    return ranges(ends - counts, counts)

@@ -69,6 +69,9 @@ class Labels:
     def has(self, given: int | str) -> bool:
         return bool(self.present.intersection(known_labels([given], self.names)))
 
+    def find_all(self, given: Iterable[int | str], key: str) -> list[int]:
+        return [self.find(item, key) for item in given]
+
     def find(self, given: int | str, key: str) -> int:
         """The number of one that exists, or an InputError on all ranks which blames the key."""
         label = self.names.get(given, 0) if isinstance(given, str) else given

@@ -13,6 +13,7 @@ import numpy as np
 
 from neko_py.mesh.elements import Elements
 from neko_py.mesh.keys import EqualRows, compact_ids, hash_rows
+from neko_py.mesh.ranges import ranges
 from neko_py.mesh.shapes import chunks, element_coordinates
 from neko_py.parallel import Communicator, Route
 
@@ -89,7 +90,7 @@ class Parents:
         curves = held.curves[np.argsort(held.curves["element"], kind="stable")]
         starts, ends = (np.searchsorted(curves["element"], asked + k) for k in (0, 1))
         lengths = ends - starts
-        picks = np.arange(lengths.sum()) + np.repeat(ends - lengths.cumsum(), lengths)
+        picks = ranges(starts, lengths)
         fetched = Elements(
             element_ids=ids,
             vertex_ids=route.reply(held.vertex_ids[rows]),

@@ -195,7 +195,8 @@ def _complaint(formula: Expression, step: Step, where: str) -> InputError:
         problem = f'none of its regions holds the point {where}. Add a value for "{ELSEWHERE}".'
         return InputError(f"{formula.origin}: {problem}")
     if step.operation == "variable":
-        problem = f'"{step.value}" has no finite value at {where}. Measures begin after the set-up.'
+        problem = f'"{step.value}" has no finite value at {where}. '
+        problem += "A measure has none until it is first taken, after the set-up."
     else:
         problem = f"the value is not finite at {where}. Guard it, as with max or if."
     return InputError(f"{formula.origin}: {at_column(step.column, problem)}")

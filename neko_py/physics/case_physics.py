@@ -6,20 +6,21 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
+from neko_py.case.programs import AXES
 from neko_py.case.settings import SettingError, Settings
 from neko_py.case.wording import suggestion
 from neko_py.mesh.point_zones import PointZone, zones_by_name
 from neko_py.physics import material
 from neko_py.physics.flow import FlowOption
 from neko_py.physics.hooks import UserHooks
+from neko_py.physics.names import FLOW_FIELDS
 from neko_py.physics.numerics import NumericsSettings
 from neko_py.physics.scalar_settings import ScalarSettings
-from neko_py.physics.settings import EquationSettings, FluidSettings
+from neko_py.physics.settings import UNIFORM_MU_ONLY, EquationSettings, FluidSettings
 from neko_py.physics.solids import Solid
 
-FLOW_FIELDS = ("p", "u", "v", "w")
 #: A field file has room for no more.
 MOST_SCALARS = 100
 
@@ -32,7 +33,15 @@ def _as_solid(given: Any) -> Any:
     return {"region": given} if isinstance(given, str | int) else given
 
 
-AnyScalar = Annotated[ScalarSettings | None, BeforeValidator(_unless_disabled)]
+def _with_default_solver(scalar: ScalarSettings | None, info: ValidationInfo) -> Any:
+    if scalar is None or "solver" in scalar.model_fields_set or "fluid" not in info.data:
+        return scalar
+    return scalar.model_copy(update={"solver": info.data["fluid"].velocity_solver})
+
+
+AnyScalar = Annotated[
+    ScalarSettings | None, BeforeValidator(_unless_disabled), AfterValidator(_with_default_solver)
+]
 
 
 class PhysicsSettings(Settings):
@@ -140,6 +149,9 @@ class PhysicsSettings(Settings):
         for key, name, scalar in self.enabled_scalars():
             if taken := [field for field in scalar.field_names(name) if names.count(field) > 1]:
                 raise SettingError(f"{key}.name", f'"{taken[0]}" names something else too.')
+        mu = material.varying(self.fluid.properties()).get("mu")
+        if mu and mu.variables & {*AXES, *self.fields_made()} and self.fluid.needs_uniform_mu:
+            raise SettingError("fluid.full_stress_formulation", UNIFORM_MU_ONLY)
         zones_by_name(self.point_zones)
         for path, option in self.options():
             self.check_part(path, option)

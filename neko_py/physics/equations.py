@@ -18,6 +18,7 @@ from neko_py.physics.equation import State
 from neko_py.physics.flow import Flow
 from neko_py.physics.fluid import Fluid, StepReport
 from neko_py.physics.hooks import UserHooks
+from neko_py.physics.names import check_walls
 from neko_py.physics.scalar import Scalar
 from neko_py.physics.scope import Scope
 from neko_py.sem.space import Space
@@ -30,6 +31,8 @@ class Equations:
     ) -> None:  # fmt: skip
         fields, self.scope = scope.fields, scope
         self._settings, self._fields, self._timed = settings, fields, space.comm.stopwatch
+        #: The files that sources write when they first act.
+        self.dumps = [file for _, o in settings.options() for file in o.outputs(output_folder)]
         velocity, pressure = space.zeros(3), space.zeros()
         flow = Flow(
             space, clock, hooks, settings.numerics, fields, scope, zones, output_folder,
@@ -49,6 +52,7 @@ class Equations:
             )
             density = _solid_densities(settings, scope)
         self.fluid = Fluid(flow, settings.fluid)
+        check_walls(scope.wanted, space.comm.any(scope.walls.any()))
         self.scalars = {
             own.name: Scalar(own, scalar, self.fluid, density) for own, scalar in of_scalars
         }

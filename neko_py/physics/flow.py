@@ -76,6 +76,10 @@ class FlowOption(Typed):
         """The field files that it writes, given the run's output folder."""
         return []
 
+    def caches(self) -> list[Path]:
+        """The files that it keeps for later runs."""
+        return []
+
     def parts(self) -> Mapping[str, FlowOption]:
         """The options within it, by their keys."""
         return {}

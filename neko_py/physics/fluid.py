@@ -22,7 +22,7 @@ from neko_py.physics.flow import Flow
 from neko_py.physics.flow_rate import FlowRateForce
 from neko_py.physics.material import Property
 from neko_py.physics.porous import PorousMedia
-from neko_py.physics.settings import FluidSettings
+from neko_py.physics.settings import UNIFORM_MU_ONLY, FluidSettings
 from neko_py.solvers.convergence import SolveResult
 from neko_py.solvers.solver import LinearSolver
 from neko_py.solvers.system import Operator
@@ -52,11 +52,9 @@ class Fluid(Equation):
         super().__init__(flow, settings, ("u", "v", "w"), "")
         space, self.settings = flow.space, settings
         self.velocity, self.pressure = flow.velocity, flow.pressure
-        if space.seams and settings.cyclic is False:
-            message = f"it is false, but {space.mesh.name} has periodic sides that are turned."
-            raise on_all_ranks(InputError(f"fluid.cyclic: {message} Set it to true."))
+        settings.check_turns(space.mesh, space.seams is not None)
         assigned = settings.check_zones(space.mesh)
-        self.boundaries = fixed = Boundaries(flow, assigned, self.forcing, self.material)
+        self.boundaries = boundaries = Boundaries(flow, assigned, self.forcing, self.material)
         flow.scope.renewals[f"{flow.name}_mu_tot"] = lambda: self.material.renew_total(
             self.viscosity
         )
@@ -67,15 +65,15 @@ class Fluid(Equation):
 
         strict = settings.strict_convergence
         self._pressure_solver = LinearSolver(
-            "pressure", space, fixed.pressure.fixed_facets, settings.pressure_solver, strict
+            "pressure", space, boundaries.pressure.fixed_facets, settings.pressure_solver, strict
         )
         self._velocity_solver = LinearSolver(
-            "velocity", space, fixed.velocity.fixed_facets, settings.velocity_solver, strict,
-            fixed.frames.free if fixed.frames else None, bool(settings.porous_regions),
+            "velocity", space, boundaries.velocity.fixed_facets, settings.velocity_solver, strict,
+            boundaries.frames.free if boundaries.frames else None, bool(settings.porous_regions),
         )  # fmt: skip
         solvers = self._pressure_solver, self._velocity_solver
         self._solvers = {f"{solver.name}_projection": solver for solver in solvers}
-        self._fixed_facets = [fixed.pressure.fingerprint(), fixed.velocity.fingerprint()]
+        self._fixed_facets = [boundaries.pressure.fingerprint(), boundaries.velocity.fingerprint()]
         regions, rate = settings.porous_regions, settings.flow_rate_force
         self._porous = PorousMedia(flow, regions, self._pressure_solver) if regions else None
         self._flow_rate = FlowRateForce(rate, flow, *solvers, bool(regions)) if rate else None
@@ -102,7 +100,8 @@ class Fluid(Equation):
         u, p, dt, steps = self.velocity, self.pressure, clock.dt, clock.steps_at_this_dt
 
         with space.borrow(u) as explicit, space.borrow(p) as rhs:
-            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - u . grad u + wall models
+            # 1. R = sum_j (a_j N + b_j u / dt)^{n-j}, with N = f - u . grad u + wall models.
+            #    u becomes u* = sum_j a_j u^{n-j}.
             with timed("Explicit_terms"):
                 b0, _, a = self.history.advance(explicit, self.forcing, cfl, self.history.by_age(1))
                 for integration, traction in self.boundaries.modelled_tractions:
@@ -113,8 +112,10 @@ class Fluid(Equation):
                 poisson, drag = poisson._replace(mobility=self._porous.mobility), self._porous.drag
 
             # 2. div (grad p / rho) = div F, with F = R + div(2 mu S(u*)) / rho
-            with timed("Pressure_residual"):
-                self._pressure_source(rhs, explicit, mu, b0 / dt)
+            with timed("Pressure_residual"), space.borrow(u) as force:
+                self._form_force(force, explicit, mu)
+                self.boundaries.impose()
+                self._weak_divergence(rhs, force, b0 / dt)
             with timed("Pressure_equation"):
                 report.pressure = self._pressure_solver.solve(p, rhs, poisson, steps)
 
@@ -123,6 +124,8 @@ class Fluid(Equation):
                 mu.typical, rho * b0 / dt, mu.field, None, self._needs_stress(mu), drag
             )
             with timed("Velocity_residual"):
+                if self._porous:
+                    self._porous.add_lead(explicit)
                 space.backend.gradient(
                     explicit, p, space.metrics, -1.0, base=explicit, base_scale=rho
                 )
@@ -137,25 +140,27 @@ class Fluid(Equation):
                 report.driving_force = self._flow_rate.adjust(viscous, poisson.mobility)
         return report
 
-    def _pressure_source(self, rhs: Array, explicit: Array, mu: Property, rate: float) -> None:
-        """The weak form of -div F, with the new boundary values, which u and p take on here."""
+    def _form_force(self, force: Array, explicit: Array, mu: Property) -> None:
+        """B F, assembled. Where mu is uniform, div(2 mu S) = -mu curl curl u."""
         space, backend, metrics = self.space, self.space.backend, self.space.metrics
-        with space.borrow(explicit) as force:
-            backend.curl(force, self.velocity, metrics)
-            space.assemble(force)
-            if mu.field is None:
-                nu = mu.typical / self.density
-                backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
-            else:
-                backend.curl(force, force, metrics, weight=space.inverse_mass)
-                self._add_varying_viscosity(force, explicit, mu.field)
-            space.assemble(force)
-            if self._porous:
-                self._porous.to_flux(force)
-                self._porous.add_lead(explicit)
-            backend.divergence(rhs, force, metrics, None if self._porous else space.inverse_mass)
-            self.boundaries.impose()
-            self.boundaries.subtract_fluxes(rhs, None if self._porous else force, rate)
+        backend.curl(force, self.velocity, metrics)
+        space.assemble(force)
+        if mu.field is None:
+            nu = mu.typical / self.density
+            backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
+        else:
+            backend.curl(force, force, metrics, weight=space.inverse_mass)
+            self._add_varying_viscosity(force, explicit, mu.field)
+        space.assemble(force)
+
+    def _weak_divergence(self, rhs: Array, force: Array, rate: float) -> None:
+        """The weak form of -div F, with the flux of the new velocity through the boundary."""
+        space, weight, mirrored = self.space, self.space.inverse_mass, force
+        if self._porous:
+            self._porous.to_flux(force)
+            weight = mirrored = None
+        space.backend.divergence(rhs, force, space.metrics, weight)
+        self.boundaries.subtract_fluxes(rhs, mirrored, rate)
 
     def _add_varying_viscosity(self, curl_curl: Array, explicit: Array, mu: Array) -> None:
         space, u = self.space, self.velocity
@@ -173,9 +178,8 @@ class Fluid(Equation):
         if self._full_stress:
             return True
         allowed = self.settings.full_stress_formulation is None
-        if mu.field is not None and not allowed:
-            message = "it is false, but mu varies in space. Remove the key, or set it to true."
-            raise on_all_ranks(InputError(f"fluid.full_stress_formulation: {message}"))
+        if mu.field is not None and self.settings.needs_uniform_mu:
+            raise on_all_ranks(InputError(f"fluid.full_stress_formulation: {UNIFORM_MU_ONLY}"))
         if mu.field is None and not (allowed and self.boundaries.slips_along_a_curve):
             return False
         reason = "a slip boundary is curved" if mu.field is None else "mu varies in space"

@@ -83,9 +83,13 @@ class Material:
         if not (self._is_current or self._flow.hooks.has(HOOK)):
             self._evaluate(name)
 
-    def renew_total(self, total: Callable[[], object]) -> None:
+    def renew(self) -> None:
+        """For a reader between steps, when what the properties depend on has moved on."""
         if not self._flow.hooks.has(HOOK):
             self.update()
+
+    def renew_total(self, total: Callable[[], object]) -> None:
+        self.renew()
         total()
 
     def total_diffusion(self, factor: float = 1.0) -> Property:

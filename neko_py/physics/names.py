@@ -11,9 +11,10 @@ from neko_py.case.expression_grammar import at_column, unknown_name
 from neko_py.case.formula_places import PlacedFormula
 from neko_py.case.formulas import UNSET
 from neko_py.case.programs import AXES
-from neko_py.errors import InputError
+from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.mesh import Mesh
 
+FLOW_FIELDS = ("p", "u", "v", "w")
 NORMALS = ("nx", "ny", "nz")
 CLOCK = ("t", "dt", "tstep")
 WALL_DISTANCE = "wall_distance"
@@ -39,6 +40,13 @@ def slope_in(name: str) -> tuple[str, str] | None:
     """The field and the direction in a name such as `du_dx`, or `dT_dn` along the normal."""
     match = re.fullmatch(r"d(.+)_d([xyzn])", name) if len(name) < 200 else None
     return (match[1], match[2]) if match else None
+
+
+def check_walls(in_use: Collection[str], has_walls: bool) -> None:
+    """All ranks must give the same arguments."""
+    if not has_walls and any(WALL_DISTANCE in (name, *(slope_in(name) or ())) for name in in_use):
+        message = f"An expression uses {WALL_DISTANCE}, but the fluid has no wall."
+        raise on_all_ranks(InputError(message))
 
 
 def check_names(

@@ -16,13 +16,12 @@ from pydantic import BeforeValidator, model_validator
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.backends.tensors import inverse, symmetric
 from neko_py.case.settings import NonNegativeReal, SettingError, Settings, Vector3
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.labels import NumberOrName
 from neko_py.physics.flow import Flow
 from neko_py.sem.weighting import WeightedGeometry
-from neko_py.solvers.jacobi import inverse
-from neko_py.solvers.system import symmetric
 
 if TYPE_CHECKING:
     from neko_py.physics.material import Property

@@ -69,11 +69,16 @@ class Scalar(Equation):
         self.boundaries.update()
         cp, conductivity = self._heat_capacity(), self.conductivity()
         velocities = self._fluid.history.by_age(0)
-        age = min(self.settings.advecting_velocity == "old", max(velocities))
+        # A frozen fluid has no past.
+        is_old = self.settings.advecting_velocity == "old" and 1 in velocities
+        carrier = velocities[1 if is_old else 0]
 
         with space.borrow(self.flow.unknowns) as explicit:
             rhs = explicit[0]
-            b0 = self.history.advance(explicit, self.forcing, cfl, velocities, velocities[age]).b0
+            # 1. R = sum_j (a_j N + b_j s / dt)^{n-j}, with N = f - carrier . grad s. s becomes s*.
+            b0 = self.history.advance(explicit, self.forcing, cfl, velocities, carrier).b0
+
+            # 2. rho cp b0 s / dt - div(lambda grad s) = rho cp R
             if cp.field is not None or rho * cp.typical != 1:
                 space.backend.pointwise(_product, rhs, rho, cp.values, rhs)
             self.boundaries.fixed.impose(self.values)

@@ -38,6 +38,8 @@ class Scope:
         self.numbers: dict[str, float] = {UNSET: math.nan}
         #: What brings a field up to date before it is read.
         self.renewals: dict[str, Callable[[], object]] = {}
+        #: The fields that mean nothing in a solid: the flow's, and those that follow from them.
+        self.flow_fields = set(names.FLOW_FIELDS)
         #: (E, 6): flags the facets of the walls.
         self.walls = np.zeros((space.mesh.count, 6), bool)
 
@@ -57,6 +59,11 @@ class Scope:
             names.check_names(placed, list(self.fields), [*self.numbers, *self._totals()])
         except InputError as error:
             raise on_all_ranks(error) from None
+
+    def involves_flow(self, formulas: Sequence[Expression]) -> bool:
+        used = {name for formula in formulas for name in formula.variables}
+        used |= {slope[0] for slope in map(names.slope_in, used) if slope}
+        return not used.isdisjoint(self.flow_fields)
 
     def _totals(self) -> list[str]:
         known = (*self.fields, *self.numbers)
@@ -103,7 +110,8 @@ class Scope:
     def _whole(self, name: str, gradients: dict[str, Array]) -> Array:
         name = self._plain(name)
         if name in self.fields:
-            self.renewals.get(name, int)()
+            if name in self.renewals:
+                self.renewals[name]()
             return self.fields[name]
         if name == names.WALL_DISTANCE:
             return self._wall_distance
@@ -116,16 +124,13 @@ class Scope:
             gradients[slope[0]] = self.space.gradient(field, self.space.workspace.take(field, 3))
         return gradients[slope[0]][AXES.index(slope[1])]
 
-    def inside(self, name: str, key: str = "inside") -> np.ndarray:
+    def inside(self, name: str) -> np.ndarray:
         """Flags the points of a point zone or a volume region, on the host. Collective."""
-        flags = names.region_points(self.space.mesh, self._zones, name, key)
+        flags = names.region_points(self.space.mesh, self._zones, name, "inside")
         return np.broadcast_to(flags, self.space.shape).copy()
 
     @cached_property
     def _wall_distance(self) -> Array:
         from neko_py.sem.wall_distance import distance_to
 
-        if not self.space.comm.any(self.walls.any()):
-            message = f"An expression uses {names.WALL_DISTANCE}, but the fluid has no wall."
-            raise on_all_ranks(InputError(message))
         return self.space.backend.to_device(distance_to(self.space, self.walls))

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from neko_py.case.settings import PositiveFormula, PositiveReal, SettingError, Settings
+from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.condition import BoundaryCondition
 from neko_py.physics.boundaries.condition import boundary_conditions as boundary_types
@@ -29,6 +30,7 @@ PRESSURE_SOLVER = {
     "absolute_tolerance": 1e-5,
     "projection_space_size": 10,
 }
+UNIFORM_MU_ONLY = "it is false, but mu varies in space. Remove the key, or set it to true."
 
 
 class EquationSettings(Settings):
@@ -135,6 +137,15 @@ class FluidSettings(EquationSettings):
 
     def sources(self) -> list[Any]:
         return [*self.source_terms, *filter(None, [self.rotating_frame])]
+
+    @property
+    def needs_uniform_mu(self) -> bool:
+        return self.full_stress_formulation is False and not self.nut_field
+
+    def check_turns(self, mesh: Mesh, has_turns: bool) -> None:
+        if has_turns and self.cyclic is False:
+            message = f"it is false, but {mesh.name} has periodic sides that are turned."
+            raise on_all_ranks(InputError(f"fluid.cyclic: {message} Set it to true."))
 
     def check_zones(self, mesh: Mesh) -> list[tuple[BoundaryCondition, np.ndarray]]:
         """Each condition with its facets, or an InputError on all ranks."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array, BorderGroups, NodeGroups
+from neko_py.mesh.ranges import ranges
 from neko_py.sem.halo import Exchange
-from neko_py.sem.sharing import Sharing, ranges
+from neko_py.sem.sharing import Sharing
 
 
 class GatherScatter:

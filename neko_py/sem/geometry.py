@@ -15,6 +15,7 @@ from neko_py.backends.operands import (
     stiffness_matrices,
     with_transposes,
 )
+from neko_py.backends.tensors import PAIRS
 from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
 from neko_py.mesh.shapes import chunks
@@ -61,10 +62,9 @@ def stiffness_factors(c: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """J grad r_a . grad r_b for ab = rr, ss, tt, rs, rt, st; then J."""
     # A curved element can fold when a multigrid level describes it at a lower order.
     jacobian = np.maximum(np.abs(jacobian), 1e-300)
-    pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
-    factors = np.stack([*((c[a] * c[b]).sum(axis=0) / jacobian for a, b in pairs), jacobian])
+    factors = np.stack([*((c[a] * c[b]).sum(axis=0) / jacobian for a, b in PAIRS), jacobian])
     if jacobian.shape[-1] == 1:  # kernels know a rectangular element by its exact zeros
-        for mixed, (a, b) in zip(factors[3:6], pairs[3:], strict=True):
+        for mixed, (a, b) in zip(factors[3:6], PAIRS[3:], strict=True):
             mixed[mixed**2 < RIGHT_ANGLE_TOLERANCE**2 * factors[a] * factors[b]] = 0
     return factors
 

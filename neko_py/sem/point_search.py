@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
@@ -9,6 +11,9 @@ from neko_py.backends import Backend
 from neko_py.backends.operands import Array
 from neko_py.parallel import Communicator, Route
 from neko_py.sem import basis
+
+if TYPE_CHECKING:
+    from neko_py.sem.space import Space
 
 #: An element may bulge beyond its nodes by this part of its size.
 BULGE = 0.05
@@ -25,14 +30,17 @@ class LocatedPoints:
 
     A point within `tolerance` of the mesh takes a value from its boundary. A point that several
     elements hold belongs to the one with the lowest of `ids`, on any number of ranks. In flat
-    elements, z does not matter. Collective.
+    elements, z does not matter. `among` flags the elements to look in. Collective.
     """
 
     def __init__(
         self, backend: Backend, coordinates: np.ndarray, ids: np.ndarray, points: np.ndarray,
-        tolerance: float,
+        tolerance: float, among: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self._backend, comm, n = backend, backend.comm, coordinates.shape[-1]
+        chosen = np.arange(len(ids))
+        if among is not None:
+            coordinates, ids, chosen = coordinates[:, among], ids[among], chosen[among]
         flat = coordinates.shape[-3] == 1
         if flat:  # search the middle plane of a slab
             coordinates, points = coordinates.repeat(n, axis=2), points * [1, 1, 0]
@@ -71,7 +79,7 @@ class LocatedPoints:
         weights = basis.interpolation_matrix(nodes, references[held].ravel())
         if flat:
             weights[2::3] = 1
-        self._elements = backend.to_device(elements[held], np.int32)
+        self._elements = backend.to_device(chosen[elements[held]], np.int32)
         self._weights = backend.to_device(weights.reshape(-1, 3, n))
 
     def values(self, *fields: Array) -> np.ndarray:
@@ -83,6 +91,24 @@ class LocatedPoints:
         values = np.full((len(fields), len(self.found)), np.nan)
         values[:, self._places] = self._route.reply(backend.to_host(own).T).T
         return values
+
+
+class FluidFirst:
+    """Points of a mesh with solids. One within the tolerance of the fluid takes its values."""
+
+    def __init__(self, anywhere: LocatedPoints, in_fluid: LocatedPoints) -> None:
+        self._anywhere, self._in_fluid, self.found = anywhere, in_fluid, anywhere.found
+
+    def values(self, *fields: Array) -> np.ndarray:
+        sides = self._in_fluid.values(*fields), self._anywhere.values(*fields)
+        return np.where(self._in_fluid.found, *sides)
+
+
+def locate(space: Space, points: np.ndarray, tolerance: float) -> LocatedPoints | FluidFirst:
+    """`space` is the fluid's, which knows of any solids. Collective."""
+    search = space.backend, space.geometry.coordinates, space.mesh.element_ids, points, tolerance
+    anywhere, solid = LocatedPoints(*search), space.mesh.solid
+    return anywhere if solid is None else FluidFirst(anywhere, LocatedPoints(*search, ~solid))
 
 
 def box_tree(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,14 +6,10 @@ import numpy as np
 
 from neko_py.mesh.keys import owner_ranks
 from neko_py.mesh.mesh import Mesh
+from neko_py.mesh.ranges import ranges
 from neko_py.parallel import Communicator, Route
 from neko_py.sem.grid import Grid
 from neko_py.sem.numbering import number_nodes
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The ranges from starts[i] to starts[i] + lengths[i], one after another."""
-    return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
 
 
 class Sharing:

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from neko_py.backends.tensors import PAIRS
 from neko_py.sem import basis
 from neko_py.sem.geometry import Formula, Geometry, cofactors, stiffness_factors, tangents
-
-_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
 class WeightedGeometry(Geometry):
@@ -44,6 +43,6 @@ class WeightedGeometry(Geometry):
         c, jacobian = cofactors(slopes)
         factors, inside = stiffness_factors(c, jacobian), labels > 0
         c, tensors = c[:, :, inside], self._tensors[labels[inside]]
-        for row, (a, b) in zip(factors, _PAIRS, strict=False):
+        for row, (a, b) in zip(factors, PAIRS, strict=False):
             row[inside] = np.einsum("ip,pij,jp->p", c[a], tensors, c[b]) / factors[6][inside]
         return factors

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.backends.tensors import inverse, symmetric
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
-from neko_py.solvers.system import LinearSystem, System, symmetric
+from neko_py.solvers.system import LinearSystem, System
 
 
 def stiffness_diagonal(geometry: Geometry, n: int) -> np.ndarray:
@@ -97,12 +96,6 @@ class InverseBlocks(InverseDiagonal):
     def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
         self._backend.pointwise(_times, z, scale, self._blocks, r)
         self._system.constrain(z)
-
-
-def inverse(m: Any) -> Any:
-    """Of a symmetric 3 x 3 matrix."""
-    cofactors = np.cross(m[[1, 2, 0]], m[[2, 0, 1]])
-    return cofactors * (1 / (m[0] @ cofactors[0]))
 
 
 _block = Pointwise(lambda plain, h2, mass, drag: np.eye(3) * plain + h2 * mass * symmetric(drag))

@@ -4,25 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.backends.tensors import symmetric
 from neko_py.sem.grid import Grid
 from neko_py.sem.node_matrices import NodeMatrices
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
 from neko_py.sem.workspace import Workspace
 from neko_py.solvers.spectrum import noise
-
-
-def symmetric(entries: Any) -> Any:
-    """The 3 x 3 tensor of xx, yy, zz, xy, xz and yz."""
-    return entries[[[0, 3, 4], [3, 1, 5], [4, 5, 2]],]
-
 
 _dragged = Pointwise(lambda sign, mass, drag, x: sign * mass * (symmetric(drag) @ x))
 

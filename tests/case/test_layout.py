@@ -70,7 +70,7 @@ def test_old_solvers(read):
     }
     case = read({"end_time": 1, "fluid": solvers, "scalar": {}})
     velocity = {"preconditioner": {"type": "jacobi"}, "projection_space_size": 20}
-    assert case["fluid"]["velocity_solver"] == case["scalar"]["solver"] == velocity
+    assert case["fluid"]["velocity_solver"] == velocity
     assert case["fluid"]["pressure_solver"] == {
         "preconditioner": {"type": "hsmg", "coarse_grid": {"solver": "cg"}},
         "projection_space_size": 3,

@@ -165,7 +165,9 @@ COEFFICIENTS = on(3, "coefficients", area=1, speed=1)
         ({"a": of("u", "max", point_zones=["thin"])}, "they hold no volume"),
         ({"a": of("u", "point", position=[0, 5, 0])}, "(0, 5, 0) lies outside the mesh"),
         ({"a": on(9, "force")}, "measures.a.zone_indices: "),
-        ({"a": on(3, "force", direction=[0, 0, 0])}, "it must not be zero"),
+        ({"a": on(3, "force", direction=[0, 0, 0])}, "it must be a direction"),
+        ({"a": on(3, "flow_rate", direction=[1, 0, 0])}, "it lies along a part of the zone"),
+        ({"du_dx": of("u", "max")}, "is a derivative of u"),
         ({"a": COEFFICIENTS | {"lift_direction": [1, 1, 0]}}, "at right angles"),
         ({"a": COEFFICIENTS | {"speed": 1e-200}}, "beyond the range"),
         ({"a": on(3, "heat_flux")}, "the case has no scalar"),
@@ -184,6 +186,28 @@ def test_a_flux_through_an_inner_zone_needs_a_direction():
     del case["simulation_components"][0]["measures"]["back"]["direction"]
     with pytest.raises(InputError, match=r"back\.zone_indices: a zone lies inside the mesh"):
         Simulation(case, user=Hooks())
+
+
+def test_a_direction_may_not_turn_a_part_of_a_boundary():
+    ring = {"type": "annulus", "inner_radius": 1, "outer_radius": 2, "elements": [1, 8]}
+    changes = box("", on(["inner", "outer"], "no_slip")) | {"mesh": ring}
+    with pytest.raises(InputError, match="partly out of the mesh and partly into it"):
+        build(changes | table(a=on("inner", "flow_rate", direction=[1, 0, 0])))
+
+
+def test_a_force_takes_the_viscosity_of_its_own_time():
+    changes = box("xz", on([3, 4], "velocity_value", value=["y", 0, 0])) | starting_from("y", 0, 0)
+    changes |= heated(0, source_terms=[{"type": "constant", "values": [100]}], **{"lambda": 1})
+    changes |= {"fluid.mu": "1 + T", "scalar.allow_unset_zones": True}
+    found = run(changes | table(drag=on(3, "force", direction=[1, 0, 0])))
+    assert found.measures["drag"] == pytest.approx(3 * (1 + 100 * found.time), rel=1e-8)
+
+
+def test_the_force_on_a_modelled_wall_is_that_of_its_law():
+    model = on(3, "wall_model", model="rough_log_law", h_index=3, z0=0.01, B=0)
+    changes = box("xz", model, on(4, "outflow")) | starting_from("10 * y", 0, 0)
+    row = first_row(changes | table(drag=on(3, "force", direction=[1, 0, 0])))
+    assert row["drag"] == pytest.approx(3 * (0.41 * 5 / np.log(50)) ** 2)
 
 
 def check_on_ranks():

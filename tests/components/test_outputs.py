@@ -145,3 +145,44 @@ def test_the_time_limit_stops_the_run_with_a_checkpoint(monkeypatch, changes, ch
     assert stopped.clock.tstep == 2 and names_in(".", "*.h5") == [checkpoint]
     run(case, restart=checkpoint)
     assert read_table("steps.csv")["step"] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("schedule", [{}, every(3, "fluid.output")])
+def test_the_last_file_has_fresh_derived_fields(schedule):
+    clock = {"type": "user_fields", "expressions": {"a": "t"}, "compute_control": "fluid_output"}
+    simulation = run(tiny_case(schedule, simulation_components=[clock]))
+    assert snapshots(simulation)[-1].blocks["T"] == pytest.approx(0.2)
+
+
+def test_a_restart_keeps_the_checkpoints_of_another_run_that_left_no_table():
+    case = tiny_case(every(1, "checkpoint"))
+    run(case | {"output_directory": "archive", "time": {"timestep": 0.02, "end_time": 0.04}})
+    Path("archive/steps.csv").unlink()
+    foreign = {file.name: file.read_bytes() for file in Path("archive").glob("*.h5")}
+    run(case)
+    run(case | {"output_directory": "archive", "checkpoint_keep": 1}, restart="fluid00002.h5")
+    assert foreign and foreign.items() <= contents_of("archive/backup001").items()
+
+
+def test_the_file_of_a_source_makes_way_too():
+    sponge = {"type": "sponge", "amplitudes": [1, 1, 1], "fringe": 1, "dump_fields": True}
+    sponge["baseflow"] = {"method": "constant", "value": [0, 0, 0]}
+    Path("spng_fields0.f00000").write_text("earlier")
+    run(tiny_case({"fluid.source_terms": [sponge]}))
+    assert Path("backup001/spng_fields0.f00000").read_text() == "earlier"
+    assert Path("spng_fields0.f00000").stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    "component, keys",
+    [
+        ({"type": "kinetic_energy"}, {"output_format": "vtkhdf", "preprocess_value": 2}),
+        ({"type": "lambda2"}, {"output_precision": "double", "output_value": 5}),
+        ({"type": "slice", "normal": [0, 0, 1]}, {"compute_value": 2}),
+        ({"type": "lambda2", "output_filename": "own", "output_precision": "double"}, {}),
+    ],
+)
+def test_a_common_key_that_a_component_has_no_use_for_is_named(component, keys, caplog):
+    Simulation(tiny_case(simulation_components=[component | keys]))
+    assert caplog.text.count("has no effect") == len(keys)
+    assert all(f"{key} has no effect" in caplog.text for key in keys)

@@ -255,7 +255,7 @@ def test_a_restart_continues_the_series_and_the_means(caplog):
     assert averaging_times("moved", moved) == near([0.15, 0.23])
     assert caplog.text.count("dropped") == 1 and "slice has changed" in caplog.text
     assert averaging_times("finer", {"numerics.polynomial_order": 4}) == near([0.15, 0.15])
-    assert "user_fields" not in caplog.text
+    assert "user_fields has changed" not in caplog.text
     finer, coarse = (Results(name).fields()["e_mean"] for name in ("finer", "unbroken"))
     assert finer[:, 0, -1, 0][1] == near(coarse[:, 0, -1, 0][1])  # on the wall it is the mean time
 
@@ -288,6 +288,7 @@ def still_life(folder):
     )
 
 
+MOST_OF_A = {"type": "max", "expression": "a"}
 PLANE = {"type": "slice", "normal": [1, 0, 0]}
 LEVEL = {"type": "isosurface", "expression": "u", "level": 0}
 
@@ -316,6 +317,9 @@ def mine(**expressions):
         ([mine(a="b"), mine(b="a")], '"b" comes from a later component'),
         ([mine(**{"a b": "u"})], "is no name"),
         ([mine(x="u")], "a variable of expressions"),
+        ([mine(du_dx="55")], "a variable of expressions"),
+        ([{"type": "measures", "measures": {"m": MOST_OF_A}}, mine(a="t")], "a later component"),
+        ([on(3, "surface", reference_velocity=1e-200)], "beyond the range"),
         ([mine(U="u")], "is a constant"),
         ([mine(p="u")], 'it makes "p", which exists'),
     ],
@@ -337,6 +341,29 @@ def test_bad_input(components, message, capsys):
 def test_faults_that_need_the_mesh(component, changes, message):
     with pytest.raises(InputError, match=message):
         Simulation(tiny_case(changes, simulation_components=[component])).run()
+
+
+def test_a_faulty_picture_does_not_cost_the_run():
+    case = tiny_case(simulation_components=[PLANE | {"expressions": {"a": "1 / x"}}])
+    assert main([str(write_case("a.case", case | {"output_checkpoints": True})), "--quiet"]) == 2
+    assert {"field0.f00000", "fluid00000.h5"} <= set(names_in("."))
+
+
+def test_a_wall_distance_without_a_wall_is_refused_before_the_run(capsys):
+    picture = PLANE | {"expressions": {"a": "wall_distance"}}
+    write_case("a.case", tiny_case(simulation_components=[picture]))
+    assert main(["check", "a.case"]) == main(["a.case"]) == 2
+    assert capsys.readouterr().err.count("the fluid has no wall") == 2
+    assert names_in(".") == ["a.case"]
+
+
+def test_a_mean_goes_on_from_a_checkpoint_before_its_first_sample():
+    averaged = mine(a="t") | {"time_average": True} | every(2, "compute")
+    case = tiny_case(every(1, "checkpoint"), simulation_components=[averaged])
+    for restart in None, "fluid00000.h5":
+        simulation = Simulation(case, restart=restart)
+        simulation.run()
+        assert simulation.fields["a_mean"] == near((0.1 + 0.2) / 2)
 
 
 if __name__ == "__main__":

@@ -60,12 +60,13 @@ def test_only_a_normal_outflow_keeps_its_tangential_velocity(kind, kept, suffix)
 
 
 @pytest.mark.parametrize("kind", ["outflow+dong", "normal_outflow+dong"])
-def test_dong_pressure_opposes_backflow(kind):
+@pytest.mark.parametrize("rho", [1, 4])
+def test_dong_pressure_opposes_backflow(kind, rho):
     stream = [-0.6, 0.8, 0]
     sides = on(1, "velocity_value", value=stream), on(2, kind, delta=0.25, velocity_scale=3)
-    simulation = run(box("yz", *sides) | starting_from(*stream))
+    simulation = run(box("yz", *sides) | starting_from(*stream) | {"fluid.rho": rho})
     assert velocity_error(simulation, lambda x, y, z: stream) < EXACT
-    assert pressure_error(simulation, lambda x, y, z: -(1 + np.tanh(0.6 / 0.75)) / 4) < EXACT
+    assert pressure_error(simulation, lambda x, y, z: -rho * (1 + np.tanh(0.6 / 0.75)) / 4) < EXACT
 
 
 def test_a_pressure_difference_drives_channel_flow():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from neko_py import InputError, Simulation
+from neko_py import InputError, Simulation, launch
 from tests.flows.flows import (
     EXACT,
     box,
@@ -78,10 +78,11 @@ def test_a_quarter_annulus_gives_circular_couette_flow(elements):
 
 
 def check_sectors():
-    from mpi4py import MPI
+    world, rank = launch.world(), launch.launcher_rank()
+    alone = world.Split(rank) if world else None
 
     def whole(changes):
-        return run(changes | {"output_directory": f"{MPI.COMM_WORLD.rank}"}, comm=MPI.COMM_SELF)
+        return run(changes | {"output_directory": str(rank)}, comm=alone)
 
     ends = on([5, 6], "symmetry")
     lobes = starting_from("x * z - y + x^3", "y * z + x + y^3", "x^2 * y^2")  # fourfold

@@ -74,7 +74,7 @@ def explicit_terms(n: int, depth: int, m: int, components: int) -> Any:
         elements: int, out: Values, u0: Values, u1: Values, u2: Values, n1: Values, n2: Values,
         carrier: Values, force: Values, weights: Values, table: Values, layout: Values,
         matrices: Values, fine_table: Values, fine_layout: Values, fx: float, fy: float, fz: float,
-        a0: float, a1: float, a2: float, b0: float, b1: float, b2: float,
+        a0: float, a1: float, a2: float, past0: float, past1: float, past2: float,
     ) -> None:  # fmt: skip
         stride, uniform = elements * size, (fx, fy, fz)
         advection = scratch(real, 3, size)
@@ -195,7 +195,7 @@ def explicit_terms(n: int, depth: int, m: int, components: int) -> Any:
                         if force is not None:
                             newest += mass * force[q]
                         v0, v1, v2 = u0[q], u1[q], u2[q]
-                        past = mass * (b0 * v0 + b1 * v1 + b2 * v2)
+                        past = mass * (past0 * v0 + past1 * v1 + past2 * v2)
                         out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + past
                         n2[q], u2[q], u0[q] = newest, v0, a0 * v0 + a1 * v1 + a2 * v2
 

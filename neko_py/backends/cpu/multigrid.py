@@ -9,12 +9,12 @@ from neko_py.backends.cpu.vectors import REALS, Values, lanes, row, rows, scratc
 
 
 def transfer(bits: int, n: int, depth: int, m: int) -> Any:
-    real, solid = REALS[bits], depth > 1
-    out_depth = m if solid else 1
+    real, is_3d = REALS[bits], depth > 1
+    out_depth = m if is_3d else 1
     size, out_size = depth * n * n, out_depth * m * m
     largest_size = max(size, out_size)
     # The contraction along t has the longest rows, so it is given the finer grid.
-    if m > n or not solid:
+    if m > n or not is_3d:
         first, second = along("r", (depth, n, n), m, ahead=(size,)), along("s", (depth, n, m), m)
         last = along("t", (depth, m, m), m, ahead=(out_size,))
     else:
@@ -35,10 +35,10 @@ def transfer(bits: int, n: int, depth: int, m: int) -> Any:
                 x[p] = value
             contract(y, matrix, x, first, u + (e + 1) * size)
             contract(x, matrix, y, second)
-            if solid:
+            if is_3d:
                 contract(y, matrix, x, last, out + (e + 1) * out_size)
             for p in lanes(out_size, real):
-                value = y[p] if solid else x[p]
+                value = y[p] if is_3d else x[p]
                 if base is not None:
                     value += base[p + e * out_size]
                 out[p + e * out_size] = value
@@ -47,14 +47,14 @@ def transfer(bits: int, n: int, depth: int, m: int) -> Any:
 
 
 def schwarz(bits: int, n: int, depth: int) -> Any:
-    real, k, solid = REALS[bits], n + 2, depth > 1
-    box_depth, facets = (k, 6) if solid else (1, 4)
+    real, k, is_3d = REALS[bits], n + 2, depth > 1
+    box_depth, facets = (k, 6) if is_3d else (1, 4)
     size, square, face, plane, box = depth * n * n, n * n, depth * n, k * k, box_depth * k * k
     forth_r, forth_s, forth_t = (along(axis, (box_depth, k, k), k, ahead=(size,)) for axis in "rst")
     back_t = along("t", (k, k, k), n, ahead=(facets * face,))
     back_s, back_r = along("s", (depth, k, k), n), along("r", (depth, n, k), n)
     # For each facet: the ghost beyond its first point, and the steps along its two directions.
-    inside = solid * plane + k + 1
+    inside = is_3d * plane + k + 1
     corners = tuple(inside + side * step for step in (1, k, plane) for side in (-1, n))
     steps_a, steps_b = (k, k, 1, 1, 1, 1), (plane, plane, plane, plane, k, k)
 
@@ -97,7 +97,7 @@ def schwarz(bits: int, n: int, depth: int) -> Any:
                     plane_values[p + s * k] = spectrum[0, p] + (
                         spectrum[1, s] + shift * spectrum[3, 0]
                     )
-            if solid:
+            if is_3d:
                 contract(x, basis_t, y, forth_t, out + start)
                 for t in range(k):
                     for p in lanes(plane, real):

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from neko_py.case.expressions import Expression
+from neko_py.case.settings import Direction
 from neko_py.case.wording import shown, suggestion
-from neko_py.components.measures.measure import Direction, OnZones, Reading, measure_kinds, variable
+from neko_py.components.measures.measure import OnZones, Reading, measure_kinds, variable
 from neko_py.errors import InputError, on_all_ranks
 
 if TYPE_CHECKING:

@@ -13,8 +13,6 @@ from neko_py.case.programs import AXES, Builder
 from neko_py.case.settings import FieldFormula, SettingError
 from neko_py.components.measures.measure import OfQuantity, Reading, Zones, facets_of, measure_kinds
 from neko_py.mesh.labels import NumberOrName
-from neko_py.physics.case_physics import FLOW_FIELDS
-from neko_py.physics.names import slope_in
 
 if TYPE_CHECKING:
     from neko_py.components.measures.sites import Site, Sites
@@ -50,13 +48,12 @@ class OverSite(OfQuantity):
             mesh.region_labels().find(region, f"{key}.regions")
 
     def site(self, sites: Sites, key: str) -> Site:
+        fluid_only = sites.run.scope.involves_flow(self.quantity())
         if self.zone_indices:
-            return sites.surface(self.zone_indices, key)
+            return sites.surface(self.zone_indices, key, fluid_only=fluid_only)
         if self.regions or self.point_zones:
             return sites.volume(self.regions, self.point_zones, key)
-        used = {name for part in self.quantity() for name in part.variables}
-        used |= {slope[0] for slope in map(slope_in, used) if slope}
-        return sites.everywhere(fluid_only=not used.isdisjoint(FLOW_FIELDS))
+        return sites.everywhere(fluid_only)
 
 
 @measure_kinds.register("statistics", *OPERATIONS)
@@ -151,6 +148,9 @@ class Error(Norm):
             form = "a vector" if len(self.exact) == 1 else "one value"
             raise SettingError("exact", f"it must be {form}, like what is measured.")
         return self
+
+    def formulas(self) -> Sequence[Expression]:
+        return [*super().formulas(), *self.exact]
 
     def integrands(self) -> list[Expression]:
         differences = []

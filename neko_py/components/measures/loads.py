@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from neko_py.case.settings import PositiveReal, SettingError, Vector3
+from neko_py.case.settings import Direction, PositiveReal, SettingError, Vector3
 from neko_py.components.force_torque import ZoneLoad
-from neko_py.components.measures.measure import Direction, OnZones, Reading, by_axis, measure_kinds
+from neko_py.components.measures.measure import OnZones, Reading, by_axis, measure_kinds
 
 if TYPE_CHECKING:
     from neko_py.components.measures.sites import Sites

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from neko_py.case.expressions import Expression
 from neko_py.case.programs import AXES, Builder
-from neko_py.case.settings import FieldFormula, Registry, SettingError, Typed, Vector3
+from neko_py.case.settings import FieldFormula, Registry, SettingError, Typed
 from neko_py.mesh.labels import NumberOrName
 
 if TYPE_CHECKING:
@@ -20,15 +20,6 @@ if TYPE_CHECKING:
 #: Gives the values of a measure's columns, the same on all ranks. Collective.
 Reading = Callable[[], Sequence[float] | np.ndarray]
 
-
-def _unit(vector: Vector3) -> Vector3:
-    if not any(vector):
-        raise ValueError("it must not be zero.")
-    scaled = np.array(vector) / max(map(abs, vector))
-    return tuple((scaled / np.linalg.norm(scaled)).tolist())
-
-
-Direction = Annotated[Vector3, AfterValidator(_unit)]
 Zones = Annotated[list[NumberOrName], Field(min_length=1)]
 
 
@@ -50,6 +41,10 @@ class Measure(Typed):
 
     def fields_read(self) -> list[str]:
         return []
+
+    def formulas(self) -> Sequence[Expression]:
+        """Those that may use fields."""
+        return ()
 
     def zones_read(self) -> Mapping[str, str]:
         """The point zones that it needs, by their keys."""
@@ -82,6 +77,9 @@ class OfQuantity(Measure):
     def fields_read(self) -> list[str]:
         return [] if self.field is None else [*"uvw"] if self.field == "velocity" else [self.field]
 
+    def formulas(self) -> Sequence[Expression]:
+        return self.expression or ()
+
     def quantity(self) -> Sequence[Expression]:
         return self.expression or [variable(name) for name in self.fields_read()]
 
@@ -91,8 +89,7 @@ class OfQuantity(Measure):
 
 def facets_of(mesh: Mesh, zones: Sequence[int | str], key: str) -> np.ndarray:
     """(E, 6) flags. Collective."""
-    labels = mesh.zone_labels()
-    return np.isin(mesh.zones, [labels.find(zone, f"{key}.zone_indices") for zone in zones])
+    return np.isin(mesh.zones, mesh.zone_labels().find_all(zones, f"{key}.zone_indices"))
 
 
 class OnZones(Measure):

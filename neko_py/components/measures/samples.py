@@ -14,7 +14,7 @@ from neko_py.components.measures.measure import Measure, OfQuantity, Reading, me
 from neko_py.components.measures.sites import Sampled, Sites
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.reference import format_position
-from neko_py.sem.point_search import LocatedPoints, default_tolerance
+from neko_py.sem.point_search import default_tolerance, locate
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class AtPoints(OfQuantity):
         points[:, space.grid.dimension :] = 0
         own = points if comm.rank == 0 else points[:0]
         tolerance = default_tolerance(comm, x) if self.tolerance is None else self.tolerance
-        located = LocatedPoints(backend, x, space.mesh.element_ids, own, tolerance)
+        located = locate(sites.run.fluid.space, own, tolerance)
         found = comm.broadcast(located.found)
         if not found.any():
             where = " to ".join(map(format_position, points[:: max(len(points) - 1, 1)]))

@@ -104,25 +104,33 @@ class VolumeSite(Site):
 
 
 class SurfaceSite(Site):
-    """A zone inside the mesh has a facet on each side, and each counts half.
+    """A zone inside the mesh has a facet on each side, and each counts half."""
 
-    With a `direction`, the normals of both point to the side that it does.
-    """
-
-    def __init__(
-        self, run: RunView, m: int, facets: np.ndarray, direction: Sequence[float] | None
-    ) -> None:
+    def __init__(self, run: RunView, m: int, facets: np.ndarray) -> None:
         super().__init__(run, m)
-        self._surface, self._direction = run.space.surface(facets), direction
+        self._surface = run.space.surface(facets)
         self._is_inner = run.fluid.space.mesh.links.rank[facets] >= 0
+        self._signs = np.ones(len(self._is_inner))
         self.nodes = SurfacePoints(self._surface)
+
+    def face(self, direction: Sequence[float], zones: np.ndarray, key: str) -> None:
+        """Turn the normal of each facet to the side that `direction` points to."""
+        along = (direction @ self._surface.host_normal).reshape(-1, self._space.grid.facet_size)
+        self._signs, outer = np.sign(along.mean(axis=1).round(9)), ~self._is_inner
+        own = set(zip(zones[outer].tolist(), self._signs[outer].tolist(), strict=True))
+        sides = set().union(*self._space.comm.allgather(own))
+        if any((zone, -sign) in sides for zone, sign in sides if sign):
+            problem = "it points partly out of the mesh and partly into it. Remove the key."
+        elif self._space.comm.any(not self._signs.all()):
+            problem = "it lies along a part of the zone. Give one that crosses all of it."
+        else:
+            return
+        raise on_all_ranks(InputError(f"{key}: {problem}"))
 
     def _gauss_rule(self) -> tuple[Points, np.ndarray]:
         rule = SurfaceQuadrature(self._space, self._m, self._surface)
-        normal, count = rule.host_normal, self._space.grid.at(self._m).facet_size
-        if self._direction is not None:
-            along = (self._direction @ normal).reshape(-1, count).mean(axis=1)
-            normal = normal * np.sign(along.round(9)).repeat(count)
+        count = self._space.grid.at(self._m).facet_size
+        normal = rule.host_normal * self._signs.repeat(count)
         weights = rule.host_weights * np.where(self._is_inner, 0.5, 1).repeat(count)
         return Sampled(rule.sample, rule.host_coordinates, normal), weights
 
@@ -153,12 +161,25 @@ class Sites:
         return facets_of(self.run.fluid.space.mesh, zones, key)
 
     def surface(
-        self, zones: Sequence[int | str], key: str, direction: Sequence[float] | None = None
-    ) -> Site:
-        return self.shared(
-            ("surface", frozenset(zones), direction),
-            lambda: SurfaceSite(self.run, self._m, self.facets(zones, key), direction),
-        )
+        self, zones: Sequence[int | str], key: str, direction: Sequence[float] | None = None,
+        fluid_only: bool = False,
+    ) -> Site:  # fmt: skip
+        mesh = self.run.fluid.space.mesh
+        solid = mesh.solid if fluid_only else None
+
+        def build() -> Site:
+            facets = self.facets(zones, key)
+            if solid is not None:
+                facets[solid] = False
+                if not mesh.comm.any(facets.any()):
+                    problem = "they lie on a solid, which has no flow. Choose a side of the fluid."
+                    raise on_all_ranks(InputError(f"{key}.zone_indices: {problem}"))
+            site = SurfaceSite(self.run, self._m, facets)
+            if direction is not None:
+                site.face(direction, mesh.zones[facets], f"{key}.direction")
+            return site
+
+        return self.shared(("surface", frozenset(zones), direction, solid is None), build)
 
     def everywhere(self, fluid_only: bool) -> Site:
         run, solid = self.run, self.run.fluid.space.mesh.solid

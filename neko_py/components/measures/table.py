@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -18,6 +19,7 @@ from neko_py.components.component import (
 )
 from neko_py.components.measures.measure import Measure, measure_kinds
 from neko_py.components.measures.sites import Sites
+from neko_py.components.named_formulas import LATER_COMPONENT, refuse_use
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
@@ -73,6 +75,10 @@ class MeasuresSettings(ComponentSettings):
             for name, entry in self.measures.items()
             for key, zone in entry.zones_read().items()
         }
+
+    def check_later_fields(self, later: Collection[str]) -> None:
+        for name, entry in self.measures.items():
+            refuse_use(f"measures.{name}", entry.formulas(), later, LATER_COMPONENT)
 
     def check(self, mesh: Mesh) -> None:
         for name, entry in self.measures.items():

@@ -34,7 +34,7 @@ class Boundaries:
         forcing: Forcing,
         material: Material,
     ) -> None:
-        self._flow, space = flow, flow.space
+        self._flow, self._material, space = flow, material, flow.space
         self._patches = [
             (condition, Patch(flow, space.surface(facets))) for condition, facets in assigned
         ]
@@ -110,6 +110,7 @@ class Boundaries:
     def update(self) -> None:
         """Work out the values for the new time."""
         for condition, patch in self._patches:
+            patch.density = self._material.inertia.typical
             condition.update(patch)
         self.update_tractions()
         for inlet in self._inlets:

@@ -44,6 +44,8 @@ class Patch:
     pressure: Array = None
     #: (M,): a scalar's value, or its flux.
     scalar: Array = None
+    #: The fluid's, at the time of `update`.
+    density: float = 1.0
     _bound: dict[tuple[int, ...], BoundFormulas] = field(default_factory=dict)
 
     def flow_velocity(self) -> Array:

@@ -36,7 +36,7 @@ class NormalOutflow(Outflow):
 
 @boundary_conditions.register("outflow+dong")
 class DongOutflow(Outflow):
-    """An outflow whose pressure holds back inflow: p = -|u|^2 (1 - tanh(u.n / (U delta))) / 4."""
+    """An outflow that holds back inflow: p = -rho |u|^2 (1 - tanh(u.n / (U delta))) / 4."""
 
     delta: PositiveReal = 0.01
     """How sharply the condition sets in, relative to `velocity_scale`."""
@@ -46,7 +46,7 @@ class DongOutflow(Outflow):
     def update(self, patch: Patch) -> None:
         u, xp = patch.flow_velocity(), patch.flow.space.xp
         outward = (u * patch.surface.normal).sum(axis=0) / (self.velocity_scale * self.delta)
-        patch.pressure[...] = (u * u).sum(axis=0) * (xp.tanh(outward) - 1) / 4
+        patch.pressure[...] = (u * u).sum(axis=0) * (xp.tanh(outward) - 1) * (patch.density / 4)
 
 
 @boundary_conditions.register("normal_outflow+dong")

@@ -176,7 +176,7 @@ class SurfaceObject(ImmersedObject):
     def input_files(self) -> list[Path]:
         return [self.name]
 
-    def outputs(self, folder: Path) -> list[Path]:
+    def caches(self) -> list[Path]:
         return [single_snapshot(Path(self.cache_file))] if self.cache and self.cache_file else []
 
     def check_files(self) -> None:
@@ -189,6 +189,8 @@ class SurfaceObject(ImmersedObject):
 
     def prepare(self, flow: Flow) -> Indicator:
         space = flow.space
+        if self.cache_file and not self.cache:
+            log.warning(f"{self.name.name}: cache_file has no effect unless cache is true.")
         with space.comm.agree():
             body = self._body()
         # The file's time names the surface, so that a stale cache is never used.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from neko_py.backends.operands import Array
+from neko_py.backends.tensors import PAIRS
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.sem.numbering import number_nodes
@@ -27,7 +28,7 @@ def _element_matrices(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     hats = basis.resample(np.eye(vertices.size).reshape(-1, *vertices.shape), n)
     slopes = [basis.apply_along(basis.derivative_matrix(n), hats, a) for a in range(grid.dimension)]
     slopes.append(0 * hats)  # along t in 2-D
-    pairs = [(slopes[a], slopes[b]) for a, b in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
+    pairs = [(slopes[a], slopes[b]) for a, b in PAIRS]
     terms = np.stack([left[:, None] * right for left, right in (*pairs, (hats, hats))])
     terms[3:6] += terms[3:6].swapaxes(1, 2).copy()
     terms = (terms * grid.weights).reshape(7, -1, grid.size).swapaxes(1, 2)
