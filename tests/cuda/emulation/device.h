@@ -42,6 +42,7 @@ static inline double fabs(double x) { return __builtin_fabs(x); }
 static inline float fabs(float x) { return __builtin_fabsf(x); }
 extern "C" double sin(double), cos(double), tan(double), asin(double), acos(double), atan(double),
     sinh(double), cosh(double), tanh(double), exp(double), log(double), log10(double), sqrt(double),
+    floor(double), ceil(double),
     erf(double), erfc(double), atan2(double, double), pow(double, double), fmod(double, double);
 
 static inline unsigned atomicAdd(unsigned* place, unsigned value) {
