@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from neko_py.case import Case
 from neko_py.case.wording import suggestion
 from neko_py.components.folder import OutputFolder
+from neko_py.components.user_fields import UserFieldsSettings
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.mesh.periodic import join_periodic
 from neko_py.mesh.point_zones import flag_points, flag_regions, zones_by_name
@@ -202,10 +203,14 @@ class Preparation:
         constants = self.case.constant_names
         taken = {*known, *numbers, *constants, *names.RESERVED}
         for entry in settings.components():
-            for name in entry.settings.numbers_made(entry.name):
+            own = [*entry.settings.numbers_made(entry.name)]
+            if isinstance(entry.settings, UserFieldsSettings):
+                own += entry.settings.fields_made()
+            for name in own:
                 if (slope := names.slope_in(name)) and slope[0] in known:
                     problem = f'in expressions, "{name}" is a derivative of {slope[0]}.'
                     raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")
+            for name in entry.settings.numbers_made(entry.name):
                 if name in taken:
                     problem = f'"{name}" names a field, a constant or a number already.'
                     raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -180,19 +181,20 @@ class Outputs:
     def _write_fields(self, last: bool) -> tuple[bool, InputError | None]:
         """Whether any were due; and a component's complaint, which must not cost the flow."""
         clock, forced, fault = self._run.clock, last and self._keys.output_at_end, None
-        for part in self.components:
-            try:
-                if forced:
-                    part.catch_up()
-                # A run that is merely interrupted keeps its running means for the next job.
-                part.report(at_end=forced and clock.finished)
-            except InputError as error:
-                if self.folder.comm.size > 1 and not error.on_all_ranks:
-                    raise
-                fault = fault or error
         due = [series for series, schedule in self._series if forced or schedule.is_due(clock)]
-        for series in due:
-            series.write(clock)
+        with ExitStack() as fresh:
+            for part in self.components:
+                try:
+                    if forced:
+                        fresh.enter_context(part.caught_up())
+                    # A run that is merely interrupted keeps its running means for the next job.
+                    part.report(at_end=forced and clock.finished)
+                except InputError as error:
+                    if self.folder.comm.size > 1 and not error.on_all_ranks:
+                        raise
+                    fault = fault or error
+            for series in due:
+                series.write(clock)
         return bool(due), fault
 
     def _announce(self, path: Path) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from neko_py.components.component import FOLLOWS_FLUID, Component, ComponentSettings, RunView
@@ -96,10 +97,23 @@ class ScheduledComponent:
         if self._log_is_due or (self._row_is_due and self.component.computes_each_row):
             self._compute_now()
 
-    def catch_up(self) -> None:
-        """Before a field file outside the fluid's schedule, for fields that follow those files."""
-        if self._made and self._follows_fluid and not self._log_is_due:
-            self._compute_now()
+    @contextmanager
+    def caught_up(self) -> Iterator[None]:
+        """Fields that follow the fluid's files are fresh within the block, for a file outside
+        their schedule. They are then put back, since a restart must not depend on that file.
+        """
+        if self._log_is_due or not (self._made and self._follows_fluid):
+            yield
+            return
+        state = self.component.state()
+        earlier = [(array, array.copy()) for array in self.stored().values()]
+        try:
+            self.component.compute()
+            yield
+        finally:
+            self.component.restore(state)
+            for array, values in earlier:
+                array[...] = values
 
     def report(self, at_end: bool) -> None:
         """Pass on what `compute` found, now that the step is known to be sound."""

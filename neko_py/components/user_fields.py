@@ -13,7 +13,7 @@ from neko_py.components.component import Component, RunView, simulation_componen
 from neko_py.components.named_formulas import NamedFormulaSettings, refuse_use
 from neko_py.components.running_mean import MEAN, MeanKeys, RunningMean
 from neko_py.physics.case_physics import MOST_SCALARS
-from neko_py.physics.names import RATE_OF_CHANGE, RESERVED, slope_in
+from neko_py.physics.names import RATE_OF_CHANGE, RESERVED
 
 if TYPE_CHECKING:
     from neko_py.physics.scope import Scope
@@ -48,7 +48,7 @@ class UserFieldsSettings(MeanKeys, NamedFormulaSettings):
             problem = f"they make {len(to_come)} fields, but a file holds {MOST_SCALARS}."
             raise SettingError("expressions", f"{problem} Move some to another component.")
         taken = {*RESERVED, RATE_OF_CHANGE, *(info.context or {}).get("constants", ())}
-        for field in (name for name in to_come if name in taken or slope_in(name)):
+        for field in filter(taken.__contains__, to_come):
             problem = f'"{field}" is a constant or a variable of expressions. Choose another name.'
             raise SettingError("expressions", problem)
         for name, parts in self.expressions.items():

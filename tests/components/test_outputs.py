@@ -154,6 +154,15 @@ def test_the_last_file_has_fresh_derived_fields(schedule):
     assert snapshots(simulation)[-1].blocks["T"] == pytest.approx(0.2)
 
 
+def test_those_fresh_fields_leave_no_trace_in_a_restart():
+    own = {"type": "user_fields", "expressions": {"a": "t"}, "time_average": True}
+    case = tiny_case(every(2, "fluid.output"), output_checkpoints=True)
+    case["simulation_components"] = [own | {"compute_control": "fluid_output"}]
+    unbroken = run(case | {"output_directory": "unbroken"})
+    run(case | {"time": {"timestep": 0.05, "end_time": 0.15}})
+    assert np.array_equal(run(case, resume=True).fields["a_mean"], unbroken.fields["a_mean"])
+
+
 def test_a_restart_keeps_the_checkpoints_of_another_run_that_left_no_table():
     case = tiny_case(every(1, "checkpoint"))
     run(case | {"output_directory": "archive", "time": {"timestep": 0.02, "end_time": 0.04}})

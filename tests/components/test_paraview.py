@@ -317,7 +317,7 @@ def mine(**expressions):
         ([mine(a="b"), mine(b="a")], '"b" comes from a later component'),
         ([mine(**{"a b": "u"})], "is no name"),
         ([mine(x="u")], "a variable of expressions"),
-        ([mine(du_dx="55")], "a variable of expressions"),
+        ([mine(delta_dx="u", du_dx="55")], '"du_dx" is a derivative'),
         ([{"type": "measures", "measures": {"m": MOST_OF_A}}, mine(a="t")], "a later component"),
         ([on(3, "surface", reference_velocity=1e-200)], "beyond the range"),
         ([mine(U="u")], "is a constant"),
