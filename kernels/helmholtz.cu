@@ -30,9 +30,11 @@ KERNEL helmholtz(
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
-            real w = real(h1) * weights[p], mass = real(h2) * weights[p] * g(6, p);
+            real w = real(h1), mass = real(h2) * g(6, p);
             if (has_h1_field) w *= h1_field[own + k * N * N];
             if (has_h2_field) mass *= h2_field[own + k * N * N];
+            w *= weights[p];
+            mass *= weights[p];
             const real rr = g(0, p), ss = g(1, p), tt = g(2, p), rs = g(3, p), rt = g(4, p),
                        st = g(5, p);
             plane[0][me.j][me.i] = x[k];
