@@ -255,7 +255,7 @@ def test_a_restart_continues_the_series_and_the_means(caplog):
     assert averaging_times("moved", moved) == near([0.15, 0.23])
     assert caplog.text.count("dropped") == 1 and "slice has changed" in caplog.text
     assert averaging_times("finer", {"numerics.polynomial_order": 4}) == near([0.15, 0.15])
-    assert "user_fields has changed" not in caplog.text
+    assert "user_fields" not in caplog.text
     finer, coarse = (Results(name).fields()["e_mean"] for name in ("finer", "unbroken"))
     assert finer[:, 0, -1, 0][1] == near(coarse[:, 0, -1, 0][1])  # on the wall it is the mean time
 

@@ -67,7 +67,8 @@ def assert_same_sheets(got, expected, tolerance):
 def pictured_case(folder, changes=None):
     """Six steps on two elements, of which one has the wall model and the other the slice."""
     double = {"output_precision": "double"}
-    mean = {"time_average": True, "start_time": 0.07} | double
+    span = {"time_average": True, "start_time": 0.07}
+    mean = span | double
     wall_model = {"type": "wall_model", "model": "spalding", "h_index": 2, "zone_indices": [3]}
     keys = {
         "mesh.elements": [1, 2, 1],
@@ -80,7 +81,7 @@ def pictured_case(folder, changes=None):
         "scalar": {"Pe": 20, "allow_unset_zones": True, "initial_condition": formula("y")},
         "scalar.solver": TIGHT,
         "simulation_components": [
-            {"type": "user_fields", "expressions": {"e": "u * u + t"}, **mean},
+            {"type": "user_fields", "expressions": {"e": "u * u + t"}, **span},
             {"type": "slice", "origin": [0, 0.5, 0], "normal": [0.05, 1, 0], **mean}
             | {"expressions": {"slope": "de_dy * x"}, "subdivisions": 2},
             {"type": "isosurface", "expression": "e_mean", "level": 0.7, **double},
