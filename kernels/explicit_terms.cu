@@ -41,7 +41,8 @@ KERNEL explicit_terms(
             }
             const double mass = weights[p] * g(9, p), v1 = u1[q], v2 = u2[q];
             const double newest = mass * (has_force ? uniform + force[q] : uniform) - advected[k];
-            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] + mass * (past0 * u[k] + past1 * v1 + past2 * v2);
+            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] +
+                     mass * (past0 * u[k] + past1 * v1 + past2 * v2);
             n2[q] = newest;
             u2[q] = u[k];
             u0[q] = a0 * u[k] + a1 * v1 + a2 * v2;

@@ -33,6 +33,7 @@ KERNEL helmholtz(
             real w = real(h1), mass = real(h2) * g(6, p);
             if (has_h1_field) w *= h1_field[own + k * N * N];
             if (has_h2_field) mass *= h2_field[own + k * N * N];
+            // The weights come last: ahead of the fields, they spill at order 6 on sm_90.
             w *= weights[p];
             mass *= weights[p];
             const real rr = g(0, p), ss = g(1, p), tt = g(2, p), rs = g(3, p), rt = g(4, p),

@@ -203,14 +203,13 @@ class Preparation:
         constants = self.case.constant_names
         taken = {*known, *numbers, *constants, *names.RESERVED}
         for entry in settings.components():
-            own = [*entry.settings.numbers_made(entry.name)]
-            if isinstance(entry.settings, UserFieldsSettings):
-                own += entry.settings.fields_made()
-            for name in own:
+            own_numbers = entry.settings.numbers_made(entry.name)
+            names_fields = isinstance(entry.settings, UserFieldsSettings)
+            for name in (*own_numbers, *(entry.settings.fields_made() if names_fields else ())):
                 if (slope := names.slope_in(name)) and slope[0] in known:
                     problem = f'in expressions, "{name}" is a derivative of {slope[0]}.'
                     raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")
-            for name in entry.settings.numbers_made(entry.name):
+            for name in own_numbers:
                 if name in taken:
                     problem = f'"{name}" names a field, a constant or a number already.'
                     raise InputError(f"simulation_components: {entry.name}: {problem} Rename it.")

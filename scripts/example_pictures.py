@@ -13,10 +13,8 @@ from matplotlib.figure import Figure
 from validate_drawing import save
 
 from neko_py import Results
-from neko_py.backends import select_backend
 from neko_py.cli.example import EXAMPLES
-from neko_py.parallel import Communicator
-from neko_py.sem.point_search import LocatedPoints
+from neko_py.results.plots import values_at
 
 PIXELS, LEVELS = 100_000, 20
 
@@ -47,18 +45,14 @@ VIEWS = {
 
 def plane(snapshot: dict[str, Any], view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The picture's two coordinates, and the field there, which is NaN outside the mesh."""
-    mesh = np.stack([snapshot[axis] for axis in "xyz"]).astype(float)
     spans = [(snapshot[axis].min(), snapshot[axis].max()) for axis in view.axes]
     pixel = np.sqrt(np.ptp(spans, axis=1).prod() / PIXELS)
     across, up = (np.linspace(low, high, int((high - low) / pixel)) for low, high in spans)
     points = np.full((len(up), len(across), 3), float(view.cut))
     for axis, values in zip(view.axes, np.meshgrid(across, up), strict=True):
         points[..., "xyz".index(axis)] = values
-    backend = select_backend("cpu", Communicator())
-    located = LocatedPoints(backend, mesh, np.arange(mesh.shape[1]), points.reshape(-1, 3), 1e-5)
-    names = [name for name in {*"uvw", view.field} if name in snapshot]
-    found = located.values(*(backend.to_device(snapshot[name], np.float64) for name in names))
-    fields = dict(zip(names, np.reshape(found, (-1, *points.shape[:2])), strict=True))
+    found = values_at(snapshot, points.reshape(-1, 3), 1e-5)
+    fields = {name: values.reshape(points.shape[:2]) for name, values in found.items()}
     fields["speed"] = np.sqrt(sum(fields[name] ** 2 for name in "uvw" if name in fields))
     return across, up, fields[view.field]
 

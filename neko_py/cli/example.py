@@ -26,14 +26,15 @@ def example(name: str | None, folder: Path | None) -> None:
     from neko_py.parallel import Communicator
 
     comm = Communicator(launch.world())
-    names = sorted(source.name for source in EXAMPLES.iterdir() if entry_point(source))
+    entries = {file.stem: file for file in map(entry_point, EXAMPLES.iterdir()) if file}
+    names = sorted(entries)
     with comm.agree():
         if comm.rank != 0:
             pass
         elif name is None:
             click.echo("\n".join(names))
         elif name in names:
-            _copy(EXAMPLES / name, folder or Path(name))
+            _copy(entries[name], folder or Path(name))
         else:
             raise InputError(f'There is no example "{name}". The examples are {", ".join(names)}.')
 
@@ -57,7 +58,8 @@ def _source_files(source: Path) -> list[Path]:
     ]
 
 
-def _copy(source: Path, folder: Path) -> None:
+def _copy(entry: Path, folder: Path) -> None:
+    source = entry.parent
     files = _source_files(source)
     for file in files:
         if os.path.lexists(folder / file.name):
@@ -68,6 +70,5 @@ def _copy(source: Path, folder: Path) -> None:
             shutil.copyfile(file, folder / file.name)
     except OSError as error:
         raise InputError(f"Cannot copy the example to {folder}: {error.strerror}.") from None
-    case = f"{source.name}.case"
-    command = f"neko-py {case}" if (source / case).is_file() else f"python {source.name}.py"
+    command = f"{'python' if entry.suffix == '.py' else 'neko-py'} {entry.name}"
     click.echo(f"Copied {source.name} to {folder}. In that folder, start it with: {command}")

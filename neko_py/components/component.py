@@ -175,6 +175,10 @@ class ComponentSettings(Typed):
         """The names of the fields that it adds to the run."""
         return ()
 
+    def other_names(self) -> Sequence[str]:
+        """Second names for the same fields."""
+        return ()
+
     def mark_flow_fields(self, scope: Scope) -> None:
         """Tell which of those follow from the flow. One that names no input takes the velocity."""
         read = self.fields_read()
@@ -184,10 +188,6 @@ class ComponentSettings(Typed):
     def idle_keys(self) -> set[str]:
         """Common keys that it has no use for, beyond those that show in what it writes."""
         return set()
-
-    def other_names(self) -> Sequence[str]:
-        """Second names for the same fields."""
-        return ()
 
     def fields_shown(self) -> Sequence[str]:
         """The names of the fields that it puts into a field file."""

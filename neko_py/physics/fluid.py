@@ -177,8 +177,8 @@ class Fluid(Equation):
         """
         if self._full_stress:
             return True
-        allowed = self.settings.full_stress_formulation is None
-        if mu.field is not None and self.settings.needs_uniform_mu:
+        allowed = not self.settings.needs_uniform_mu
+        if mu.field is not None and not allowed:
             raise on_all_ranks(InputError(f"fluid.full_stress_formulation: {UNIFORM_MU_ONLY}"))
         if mu.field is None and not (allowed and self.boundaries.slips_along_a_curve):
             return False

@@ -63,6 +63,18 @@ def _thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[starts].repeat(2), extremes.ravel()
 
 
+def values_at(
+    snapshot: Mapping[str, Any], points: np.ndarray, tolerance: float
+) -> dict[str, np.ndarray]:
+    """A snapshot's fields at (K, 3) points, with NaN outside."""
+    coordinates = np.stack([snapshot[axis] for axis in "xyz"]).astype(float)
+    backend, ids = select_backend("cpu", Communicator()), np.arange(coordinates.shape[1])
+    located = LocatedPoints(backend, coordinates, ids, points, tolerance)
+    names = [name for name in snapshot if name not in ("time", "x", "y", "z")]
+    fields = (backend.to_device(snapshot[name], np.float64) for name in names)
+    return dict(zip(names, located.values(*fields), strict=True))
+
+
 def sections(snapshot: Mapping[str, Any]) -> Iterator[Plot]:
     """The fields on the middle plane across the mesh's thinnest direction."""
     coordinates = np.stack([snapshot[axis] for axis in "xyz"]).astype(float)
@@ -78,12 +90,7 @@ def sections(snapshot: Mapping[str, Any]) -> Iterator[Plot]:
     centres = [lower[k] + size[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (a, b)]
     points = np.full((counts[b], counts[a], 3), (lower + upper) / 2)
     points[..., a], points[..., b] = np.meshgrid(*centres)
-    backend, ids = select_backend("cpu", Communicator()), np.arange(coordinates.shape[1])
-    located = LocatedPoints(backend, coordinates, ids, points.reshape(-1, 3), 1e-6 * size.max())
-
-    names = [name for name in snapshot if name not in ("time", "x", "y", "z")]
-    fields = (backend.to_device(snapshot[name], np.float64) for name in names)
-    values = dict(zip(names, located.values(*fields), strict=True))
+    values = values_at(snapshot, points.reshape(-1, 3), 1e-6 * size.max())
     if {"u", "v", "w"} <= values.keys():
         values = {"speed": np.linalg.norm([values.pop(name) for name in "uvw"], axis=0), **values}
     place = f"{'xyz'[normal]} = {points[0, 0, normal]:.4g}, t = {snapshot['time']:.6g}"
