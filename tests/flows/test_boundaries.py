@@ -90,6 +90,15 @@ def test_symmetry_bears_a_load_but_no_shear(normal):
     assert pressure_error(simulation, lambda *position: 2 * position[normal], True) < EXACT
 
 
+def test_a_slanting_stream_crosses_the_edges_of_its_inlets():
+    """A node on an edge needs the flux through both facets. Neko 0.8.99 keeps one."""
+    stream = [1, 0.5, 0.25]
+    sides = on([1, 3, 4, 5, 6], "velocity_value", value=stream), on(2, "outflow")
+    simulation = run(box("", *sides) | starting_from(*stream))
+    assert velocity_error(simulation, lambda x, y, z: stream) < EXACT
+    assert pressure_error(simulation, lambda x, y, z: 0) < EXACT
+
+
 def test_symmetry_planes_meet_in_a_stagnation_point():
     flow = ["x", "y", "-2 * z"]
     sides = on([1, 3, 5], "symmetry"), on([2, 4, 6], "expression_velocity", value=flow)

@@ -14,6 +14,7 @@ from neko_py import Case, Simulation
 from neko_py.cli import main
 from neko_py.io.fld import read_fld
 from neko_py.physics.boundaries.boundaries import Boundaries
+from tests.flows.flows import velocity_of
 from tests.support.cases import read_table
 from tests.support.ranks import run_on_ranks
 from tests.support.shared import shared_path
@@ -98,9 +99,23 @@ def test_nekos_rotating_channel_has_a_constant_for_its_coriolis_force():
     run_alone("channel-rotating", f"fluid.source_terms[0]={constant}")
 
 
+def test_the_brinkman_duct_does_not_depend_on_the_names_of_y_and_z():
+    """The exact solution does not. Neko 0.8.99's moves by 5e-5, so it is no reference as it is."""
+    case = copy_case("duct-brinkman", Path("duct")) / "run.case"
+    flows = []
+    for axes in ([0, 1, 2], [0, 2, 1]):
+        ball = f"point_zones[0].center={np.take([1.03, 0.52, 0.49], axes).tolist()}"
+        simulation = Simulation(Case.load(case, overrides=[ball]), strict=True)
+        simulation.run()
+        order = np.lexsort(simulation.space.host_coordinates()[axes].reshape(3, -1).round(6))
+        flows.append(velocity_of(simulation)[axes].reshape(3, -1)[:, order])
+    assert np.abs(flows[0][1]).max() > 0.01
+    assert np.abs(np.subtract(*flows)).max() < 1e-10
+
+
 def test_nekos_brinkman_duct_differs_only_on_the_edges_of_symmetry_planes(monkeypatch):
     """There Neko 0.8.99 keeps the flux through the later plane alone, which breaks the symmetry
-    that test_slip.py checks. With that fault put in, the fields are Neko's.
+    that the test above checks. With that fault put in, the fields are Neko's.
     """
     sound = Boundaries._mirror_planes
 
