@@ -237,7 +237,8 @@ class Simulation:
             symptom = self._watch.symptom(rate_before, self._cfl_rate, self.time, self.clock.dt)
             if symptom:
                 raise on_all_ranks(DivergenceError(symptom))
-            self._stop.judge()
+            with outputs.holding_faults():
+                self._stop.judge()
             seconds = time.perf_counter() - began
             self._out_of_time |= self._time_limit.is_near(seconds, outputs.slowest_seconds)
             if heed_signals and not self.finished:  # a signal to any one rank counts
@@ -263,8 +264,7 @@ class Simulation:
         report = self.equations.step(self._cfl_rate * self.clock.dt)
         with timed("Components"):
             self._stop.measure()
-            for component in self._outputs.components:
-                component.compute()
+            self._outputs.compute()
             self._hooks.call("compute", self._hooks.time())
         return report
 

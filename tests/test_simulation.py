@@ -23,6 +23,10 @@ pytestmark = pytest.mark.usefixtures("workdir")
 
 
 def test_the_package_exports_little():
+    promised = {"Case", "DivergenceError", "InputError", "NekoError", "Results", "Simulation"}
+    assert set(neko_py.__all__) == promised
+    promised = {"Component", "ComponentSettings", "RunView", "simulation_components"}
+    assert set(neko_py.components.__all__) == promised
     assert all(getattr(neko_py, name).__name__ == name for name in neko_py.__all__)
     assert not hasattr(neko_py, "Fluid")
 

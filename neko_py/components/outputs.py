@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +57,7 @@ class Outputs:
         if keys.output_partitions:
             self._partitions = PartitionFile(folder.path / "partitions.vtk", run.space.mesh)
         self._restored: Mapping[str, Any] = {}
+        self._fault: InputError | None = None
         #: The longest that the files of one step have taken.
         self.slowest_seconds = 0.0
 
@@ -117,8 +118,9 @@ class Outputs:
         if not restored:
             for part in self.components:
                 part.compute()
-            if fault := self._write_fields(last=clock.finished)[1]:
-                raise fault
+            self._write_fields(last=clock.finished)
+            if self._fault:
+                raise self._fault
 
     def _continues_the_folders_run(self) -> bool:
         """The folder may have been used for another run since the checkpoint was written."""
@@ -153,15 +155,31 @@ class Outputs:
         if self._keys.output_boundary:
             series.write(self._run.clock)
 
+    def compute(self) -> None:
+        """After a step. A component that complains keeps its last values."""
+        for part in self.components:
+            with self.holding_faults():
+                part.compute()
+
+    @contextmanager
+    def holding_faults(self) -> Iterator[None]:
+        """Bad input within the block is raised by `write`, once the flow is saved."""
+        try:
+            yield
+        except InputError as error:
+            if self.folder.comm.size > 1 and not error.on_all_ranks:
+                raise
+            self._fault = self._fault or error
+
     def write(self, last: bool, in_doubt: bool, in_haste: bool = False) -> bool:
         """Write what the step just taken calls for, and tell whether that was more than rows.
 
         A run that ends `in_haste` adds nothing but its checkpoint.
         """
         began = time.perf_counter()
-        wrote_fields, fault = self._write_fields(last and not in_haste)
+        wrote_fields = self._write_fields(last and not in_haste)
         # The checkpoint comes last: it counts the other files, which must then exist.
-        if stem := self.checkpoints.due(last or fault is not None, in_doubt):
+        if stem := self.checkpoints.due(last or self._fault is not None, in_doubt):
             values = {
                 "series": {series.stem: series.state() for series, _ in self._series},
                 "components": {part.name: part.state() for part in self.components},
@@ -173,29 +191,25 @@ class Outputs:
             self._announce(path)
             if stem == DOUBTFUL:
                 log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")
-        if fault:
-            raise fault
+        if self._fault:
+            raise self._fault
         self.slowest_seconds = max(self.slowest_seconds, time.perf_counter() - began)
         return wrote_fields or stem is not None
 
-    def _write_fields(self, last: bool) -> tuple[bool, InputError | None]:
-        """Whether any were due; and a component's complaint, which must not cost the flow."""
-        clock, forced, fault = self._run.clock, last and self._keys.output_at_end, None
+    def _write_fields(self, last: bool) -> bool:
+        """Tell whether any were due."""
+        clock, forced = self._run.clock, last and self._keys.output_at_end
         due = [series for series, schedule in self._series if forced or schedule.is_due(clock)]
         with ExitStack() as fresh:
             for part in self.components:
-                try:
+                with self.holding_faults():
                     if forced:
                         fresh.enter_context(part.caught_up())
                     # A run that is merely interrupted keeps its running means for the next job.
                     part.report(at_end=forced and clock.finished)
-                except InputError as error:
-                    if self.folder.comm.size > 1 and not error.on_all_ranks:
-                        raise
-                    fault = fault or error
             for series in due:
                 series.write(clock)
-        return bool(due), fault
+        return bool(due)
 
     def _announce(self, path: Path) -> None:
         log.info(f"Wrote {path.name} at t = {self._run.clock.t:.9g}")

@@ -92,10 +92,12 @@ class ScheduledComponent:
             self._compute_now()
 
     def compute(self) -> None:
-        self._log_is_due = self._is_due(self._compute, self._first_step)
-        self._row_is_due = self.table is not None and self._is_due(self.output, self._first_step)
-        if self._log_is_due or (self._row_is_due and self.component.computes_each_row):
+        log_is_due = self._is_due(self._compute, self._first_step)
+        row_is_due = self.table is not None and self._is_due(self.output, self._first_step)
+        self._log_is_due = self._row_is_due = False  # a failure leaves nothing to report
+        if log_is_due or (row_is_due and self.component.computes_each_row):
             self._compute_now()
+        self._log_is_due, self._row_is_due = log_is_due, row_is_due
 
     @contextmanager
     def caught_up(self) -> Iterator[None]:

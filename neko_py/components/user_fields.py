@@ -63,7 +63,7 @@ class UserFieldsSettings(MeanKeys, NamedFormulaSettings):
 
 class UserFields(Component):
     def __init__(self, settings: UserFieldsSettings, run: RunView) -> None:
-        groups = settings.expressions.values()
+        self._space, groups = run.space, settings.expressions.values()
         self._formulas = [(run.scope.bind(parts), len(parts)) for parts in groups]
         self._values = run.space.zeros(sum(map(len, groups)))
         self._mean, self._means = None, []
@@ -76,7 +76,10 @@ class UserFields(Component):
     def compute(self) -> None:
         row = 0
         for formulas, count in self._formulas:
-            formulas.fill(self._values[row : row + count])
+            values = self._values[row : row + count]
+            with self._space.borrow(values) as new:  # a fault leaves the last sound values
+                formulas.fill(new)
+                values[...] = new
             row += count
         if self._mean:
             self._mean.add(self._values)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neko_py import Results, Simulation, launch
+from tests.components.test_faults import check_a_faulty_field
 from tests.components.test_formats import check_results
 from tests.components.test_probes import check_search
 from tests.flows.flows import on
@@ -68,6 +69,7 @@ def check_observers():
 if __name__ == "__main__":
     check_search()
     check_observers()
+    check_a_faulty_field()
     check_our_chkp()
     check_other_meshes()
     for file_format in ("vtkhdf", "adios2") if importlib.util.find_spec("adios2") else ("vtkhdf",):

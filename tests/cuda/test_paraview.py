@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.components.test_faults import check_a_faulty_field
 from tests.cuda.compare import compare_back_ends, run_in
 from tests.support.sheets import assert_same_sheets, pictured_case
 
@@ -13,3 +14,7 @@ def test_slices_isosurfaces_and_surfaces_with_their_means():
     assert_same_sheets("cuda", "cpu", 1e-9)
     run_in("cpu", pictured_case("."), "cuda", restart="cpu/fluid00000.h5")
     assert_same_sheets("cpu", "cuda", 1e-9)
+
+
+def test_a_faulty_field_does_not_cost_the_run():
+    check_a_faulty_field("cuda")
