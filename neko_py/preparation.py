@@ -222,6 +222,11 @@ class Preparation:
         self.names_in_use = {
             name for formula, _ in self.case.formulas for name in formula.variables
         }
+        for key, name, scalar in settings.enabled_scalars():
+            for field in self.names_in_use.intersection(scalar.field_names(name), names.RESERVED):
+                if self.comm.rank == 0:
+                    problem = f'in expressions, "{field}" keeps its built-in meaning.'
+                    log.warning(f"{key}.name: {problem} To use the scalar there, rename it.")
 
     def _report_idle_eddies(self) -> None:
         used = self.settings.fields_read().values()

@@ -114,7 +114,7 @@ class Simulation:
             settings, space, self.clock, self._hooks, scope, preparation.zones, folder.path,
             preparation.fluid_mesh,
         )  # fmt: skip
-        self.fluid = equations.fluid
+        self.fluid, self._formulas = equations.fluid, preparation.case.formulas
         run = RunView(space, equations, self.clock, self.fields, folder, settings, settings.fluid)
         self._outputs = Outputs(settings.components(), run, preparation.case.to_json())
         self._stop = StopCondition(settings.time, equations)
@@ -201,6 +201,7 @@ class Simulation:
         self._outputs.open()
         if initializes:
             self._hooks.call("initialize", self._hooks.time())
+            self.equations.scope.check_placed(self._formulas)  # no more fields are to come
             self._check_start(first_dt=True)  # the hook may have changed the velocity
             if not self.clock.tstep:
                 self._refresh_components()
@@ -258,6 +259,7 @@ class Simulation:
     def _advance_fields(self) -> StepReport:
         timed = self.comm.stopwatch
         with timed("Components"):
+            self.equations.renew_properties()
             self._hooks.call("preprocess", self._hooks.time())
             for component in self._outputs.components:
                 component.preprocess()

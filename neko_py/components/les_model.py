@@ -85,6 +85,13 @@ class LesModelSettings(ComponentSettings):
                 raise SettingError(key, f"{self.model} has no use for it; its key is {own}.")
         return self
 
+    @model_validator(mode="after")
+    def _check_schedule(self) -> Self:
+        key = "preprocess_control" if self.extrapolation else "compute_control"
+        if getattr(self, key) == "never":
+            raise SettingError(key, "the eddy viscosity would not follow the flow. Remove the key.")
+        return self
+
     def check_order(self, order: int) -> None:
         if self.model == "dynamic_smagorinsky" and order < LEAST_ORDER:
             raise SettingError("model", f"its test filter needs order {LEAST_ORDER} or more.")
@@ -103,6 +110,7 @@ class LesModel(Component):
             filter_width(space, settings.delta_type),
             space.zeros(),
         )
+        run.scope.modelled_eddies.add(settings.nut_field)
         self.constant = [settings.delta_field]
         self._dynamic, self._step = None, -1
         if settings.model == "dynamic_smagorinsky":

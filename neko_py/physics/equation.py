@@ -64,6 +64,7 @@ class Equation:
         values = {
             "history_length": self.history.length,
             "material": properties,
+            "material_given": self.material.given,
             "fixed_facets": self._fixed_facets,
             "oifs": self.flow.numerics.oifs,
         }
@@ -111,5 +112,6 @@ class Equation:
             for key, solver in self._solvers.items():
                 if solver.projection and key in values:
                     solver.projection.restore(key, fields, values[key])
-        self.material.restore(self._prefix, fields, values["material"])
+        given = values.get("material_given", self.material.given)
+        self.material.restore(self._prefix, fields, values["material"], given)
         self.boundaries.restore(fields)

@@ -18,10 +18,14 @@ from neko_py.physics.equation import State
 from neko_py.physics.flow import Flow
 from neko_py.physics.fluid import Fluid, StepReport
 from neko_py.physics.hooks import UserHooks
+from neko_py.physics.material import HOOK
 from neko_py.physics.names import check_walls
 from neko_py.physics.scalar import Scalar
 from neko_py.physics.scope import Scope
 from neko_py.sem.space import Space
+
+#: The hooks that may read a property before the step has worked it out.
+EARLY_HOOKS = "preprocess", "source_term", "dirichlet_conditions", "neumann_conditions", HOOK
 
 
 class Equations:
@@ -56,6 +60,10 @@ class Equations:
         self.scalars = {
             own.name: Scalar(own, scalar, self.fluid, density) for own, scalar in of_scalars
         }
+        named, has_readers = settings.fields_read().values(), any(map(hooks.has, EARLY_HOOKS))
+        self._properties_read = [
+            name for name in scope.renewals if name in fields and (has_readers or name in named)
+        ]
 
     def set_initial_conditions(self) -> None:
         self.fluid.set_initial_condition()
@@ -71,6 +79,11 @@ class Equations:
     def check_fields(self) -> None:
         """Call this once the user's code has had its chance to add fields."""
         self._fields.require(self._settings.fields_read())
+
+    def renew_properties(self) -> None:
+        """At the start of a step, so that their readers see the same with or without a restart."""
+        for name in self._properties_read:
+            self.scope.renewals[name]()
 
     def step(self, cfl: float) -> StepReport:
         """All scalars' sources are summed before any scalar moves on."""

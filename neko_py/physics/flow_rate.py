@@ -50,6 +50,8 @@ class FlowRateForce:
         length = space.comm.max(along.max(initial=-np.inf)) - space.comm.min(
             along.min(initial=np.inf)
         )
+        if self._axis == space.grid.dimension:  # a plane stands for a slab of unit depth
+            length = 1.0
         #: The integral of u_d that is wanted.
         self._target = settings.value * (space.volume if settings.use_averaged_flow else length)
         self._velocity, self._pressure = space.zeros(3), space.zeros()

@@ -55,6 +55,7 @@ class Fluid(Equation):
         settings.check_turns(space.mesh, space.seams is not None)
         assigned = settings.check_zones(space.mesh)
         self.boundaries = boundaries = Boundaries(flow, assigned, self.forcing, self.material)
+        self.history.heed_boundary(boundaries.velocity.points, boundaries.impose_velocity)
         flow.scope.renewals[f"{flow.name}_mu_tot"] = lambda: self.material.renew_total(
             self.viscosity
         )
@@ -90,6 +91,7 @@ class Fluid(Equation):
         """Advance to the clock's time."""
         report, space, timed, clock = StepReport(), self.space, self._timed, self.flow.clock
         if self._frozen:
+            self.material.update()  # the scalars need rho
             return report
         with timed("Sources_and_boundaries"):
             self.forcing.density = self.density
@@ -155,7 +157,9 @@ class Fluid(Equation):
 
     def _weak_divergence(self, rhs: Array, force: Array, rate: float) -> None:
         """The weak form of -div F, with the flux of the new velocity through the boundary."""
-        space, weight, mirrored = self.space, self.space.inverse_mass, force
+        space, weight = self.space, self.space.inverse_mass
+        # Where mu varies across a symmetry plane, dp/dn = 2 (d mu / dn) (d u_n / dn), and not 0.
+        mirrored = force if self.material.is_mirrored else None
         if self._porous:
             self._porous.to_flux(force)
             weight = mirrored = None

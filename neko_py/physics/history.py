@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class History:
         if advects and not numerics.oifs:
             dealias = numerics.dealias
             self._advection = space.dealiasing(numerics.fine_points) if dealias else space.metrics
+
+    def heed_boundary(self, fixed: np.ndarray, prescribe: Callable[[Array], None]) -> None:
+        """`prescribe` puts the boundary's new values into a field, at the `fixed` points."""
+        if self._characteristics:
+            self._characteristics.heed_boundary(fixed, prescribe)
 
     def scheme(self) -> Coefficients:
         """The coefficients of the step that has begun and not yet called `advance`."""

@@ -49,17 +49,26 @@ class Material:
             name: getattr(v, "number", v) or math.nan for name, v in given.items()
         }
         self.inertia, self.diffusion = map(Property, numbers.values())
+        #: The numbers that the case gives, where it gives numbers.
+        self.given = [None if math.isnan(number) else number for number in numbers.values()]
         self._fields, self._is_current, self._under_way = None, False, set[str]()
         flow.scope.renewals |= {f"{flow.name}_{n}": partial(self._renew, n) for n in self._varying}
         if flow.hooks.has(HOOK) or self._varying:
             self._fields = flow.field_set(**{name: flow.space.zeros() for name in given})
-            self._fill([self.inertia.typical, self.diffusion.typical])
+            for name, number in numbers.items():
+                self._fields[name].fill(number)
             flow.fields.register({f"{flow.name}_{name}": self._fields[name] for name in given})
         else:
             flow.scope.numbers |= {f"{flow.name}_{name}": numbers[name] for name in given}
         self._total = flow.space.zeros() if eddy_field else None
         if eddy_field:
             flow.fields.register({f"{flow.name}_{list(given)[1]}_tot": self._total})
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether the total diffusivity is known to have no slope across a symmetry plane."""
+        modelled = not self._eddy_field or self._eddy_field in self._flow.scope.modelled_eddies
+        return modelled and self.diffusion.field is None
 
     def _evaluate(self, name: str) -> None:
         assert self._fields is not None
@@ -138,21 +147,23 @@ class Material:
         problem = f"it falls to {least:g} at t = {self._flow.clock.t:g}, but must stay positive."
         raise on_all_ranks(InputError(f"{self._varying[name].origin}: {problem}"))
 
-    def _fill(self, values: list[float]) -> None:
-        for field, value in zip((self._fields or {}).values(), values, strict=False):
-            field.fill(value)
-
     def state(self, prefix: str) -> tuple[dict[str, Array], list[float]]:
         of_hook = self._fields if self._flow.hooks.has(HOOK) else None
         pairs = zip(of_hook or (), (self.inertia, self.diffusion), strict=False)
         fields = {prefix + name: part.field for name, part in pairs if part.field is not None}
         return fields, [self.inertia.typical, self.diffusion.typical]
 
-    def restore(self, prefix: str, fields: Mapping[str, np.ndarray], values: list[float]) -> None:
-        """Give the hook the values that it left, since it may set them just once."""
-        if not self._flow.hooks.has(HOOK):
+    def restore(
+        self, prefix: str, fields: Mapping[str, np.ndarray], values: list[float],
+        given: list[float | None],
+    ) -> None:  # fmt: skip
+        """Give the hook the values that it left, since it may set them just once. A number that
+        the case has changed from the one `given` then takes their place.
+        """
+        if self._fields is None or not self._flow.hooks.has(HOOK):
             return
-        self._fill(values)
-        for name, field in (self._fields or {}).items():
-            if prefix + name in fields:
-                self._flow.space.backend.upload(field, fields[prefix + name])
+        for name, value, then, now in zip(self._fields, values, given, self.given, strict=False):
+            if now is None or now == then:
+                self._fields[name].fill(value)
+                if prefix + name in fields:
+                    self._flow.space.backend.upload(self._fields[name], fields[prefix + name])

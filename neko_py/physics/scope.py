@@ -40,6 +40,8 @@ class Scope:
         self.renewals: dict[str, Callable[[], object]] = {}
         #: The fields that mean nothing in a solid: the flow's, and those that follow from them.
         self.flow_fields = set(names.FLOW_FIELDS)
+        #: The eddy viscosities that follow from the velocity alone, and so share its symmetries.
+        self.modelled_eddies: set[str] = set()
         #: (E, 6): flags the facets of the walls.
         self.walls = np.zeros((space.mesh.count, 6), bool)
 
@@ -54,7 +56,9 @@ class Scope:
 
     def check(self, formulas: Sequence[Expression], points: Points) -> None:
         reach = "volume" if points.host_normal is None else "boundary"
-        placed = [PlacedFormula(formula, reach) for formula in formulas]
+        self.check_placed([PlacedFormula(formula, reach) for formula in formulas])
+
+    def check_placed(self, placed: Sequence[PlacedFormula]) -> None:
         try:
             names.check_names(placed, list(self.fields), [*self.numbers, *self._totals()])
         except InputError as error:

@@ -34,13 +34,16 @@ def interpolation_matrix(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     return terms / terms.sum(axis=1, keepdims=True)
 
 
-@cache
-def derivative_matrix(n: int) -> np.ndarray:
-    """D[i, j] = l_j'(x_i) on the GLL points."""
-    points = gll(n)[0]
-    weights = _barycentric_weights(points)
+def slopes_at(points: np.ndarray) -> np.ndarray:
+    """D[i, j] = l_j'(points[i]), for the Lagrange polynomials l through them."""
+    weights, n = _barycentric_weights(points), len(points)
     matrix = weights / weights[:, None] / (points[:, None] - points + np.eye(n)) - np.eye(n)
     return matrix - np.diag(matrix.sum(axis=1))  # so that constants have no slope
+
+
+@cache
+def derivative_matrix(n: int) -> np.ndarray:
+    return slopes_at(gll(n)[0])
 
 
 def apply_along(matrix: np.ndarray, values: np.ndarray, direction: int) -> np.ndarray:

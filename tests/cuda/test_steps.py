@@ -41,7 +41,9 @@ def test_a_flow_at_a_fixed_rate():
 @pytest.mark.parametrize("name", physics.CASES)
 def test_every_model(name):
     case, hooks = physics.CASES[name]()
-    compare_back_ends(case, user=hooks)
+    cuda, _ = compare_back_ends(case, user=hooks)
+    resumed = run_in("resumed", case, "cuda", user=hooks, restart="cuda/fluid00000.h5")
+    assert assert_same_fields(resumed, cuda) == 0
 
 
 def test_probes_statistics_and_derived_fields():

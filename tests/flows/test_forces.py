@@ -106,3 +106,15 @@ def test_material_properties_may_change_in_time():
     simulation = run(changes, material_properties=material_properties)
     assert velocity_error(simulation, lambda x, y, z: (y * (1 - y), 0, 0)) < EXACT
     assert pressure_error(simulation, lambda x, y, z: 2 * 5 * (2 - x)) < EXACT
+
+
+def test_a_restart_takes_a_property_that_the_case_changes_and_no_hook_sets():
+    def material_properties(name, properties, time):
+        if time.tstep == 1:
+            properties["rho"] = 2
+
+    changes = box("xyz") | {"checkpoint_control": "tsteps", "checkpoint_value": 2}
+    run(changes, material_properties=material_properties)
+    changes |= {"fluid.mu": 0.5, "restart_file": "fluid00000.h5"}
+    fields = run(changes, material_properties=material_properties).fields
+    assert (fields["fluid_mu"] == 0.5).all() and (fields["fluid_rho"] == 2).all()

@@ -127,6 +127,7 @@ def test_extrapolation_looks_ahead():
     [
         ({"fluid.nut_field": "nu_t"}, 'fluid.nut_field: there is no field "nu_t"'),
         ({"simulation_components[0].c_s": 0.1}, "vreman has no use for it; its key is c"),
+        ({"simulation_components[0].compute_control": "never"}, "would not follow the flow"),
         ({"simulation_components[0].model": "deardorff"}, "does not have this Neko feature"),
     ],
 )

@@ -113,3 +113,23 @@ def test_a_checkpoint_with_other_scalars_is_refused(other):
     Simulation(tiny_case(scalar=WAVE)).run()
     with pytest.raises(InputError, match=r'fluid00000.h5: its scalars are \["s"\]'):
         Simulation(tiny_case(scalar=other), restart="fluid00000.h5")
+
+
+def test_a_frozen_fluid_still_has_its_density_worked_out():
+    def material_properties(name, properties, time):
+        if name == "fluid":
+            properties["rho"] = 1 + time.t
+
+    scalar = {"Pe": 1, "initial_condition": {"type": "uniform", "value": 0}}
+    changes = box("xyz") | {"fluid.freeze": True, "scalar": scalar}
+    simulation = run(changes, material_properties=material_properties)
+    assert simulation.fluid.density == pytest.approx(1.04)
+
+
+def test_a_scalar_that_expressions_cannot_name_is_reported(caplog):
+    scalar = {"name": "t", "Pe": 1, "initial_condition": {"type": "uniform", "value": 0}}
+    build(box("xyz") | {"scalar": scalar})
+    assert not caplog.text
+    push = {"type": "constant", "values": ["t", 0, 0]}
+    build(box("xyz") | {"scalar": scalar, "fluid.source_terms": [push]})
+    assert '"t" keeps its built-in meaning' in caplog.text

@@ -16,7 +16,7 @@ from tests.flows.flows import (
     velocity_error,
     velocity_of,
 )
-from tests.support.physics import TURN
+from tests.support.physics import TURN, formula
 
 WALL_MODEL = {"kind": "wall_model", "model": "spalding", "h_index": 1}
 
@@ -65,6 +65,7 @@ def kept_at_the_outlet(vector):
         (two_planes, {"fluid.full_stress_formulation": True}),
         (two_planes, {"fluid.velocity_solver.preconditioner": "hsmg"}),
         (every_kind, {}),
+        (every_kind, {"numerics.oifs": True, "time": {"timestep": 0.15, "end_time": 0.6}}),
         (kept_at_the_outlet, {}),
     ],
 )
@@ -90,6 +91,32 @@ def test_two_symmetry_planes_are_treated_alike():
     u, v, w = velocity_of(run(changes | {"point_zones": [ball], "fluid.source_terms": [drag]}))
     assert np.abs(v).max() > 0.01
     assert np.abs([u - u.swapaxes(1, 2), v - w.swapaxes(1, 2)]).max() < 1e-11
+
+
+@pytest.mark.parametrize(
+    "viscosity",
+    [
+        {"fluid.mu": "1 + y"},
+        {
+            "fluid.nut_field": "given",
+            "simulation_components": [{"type": "user_fields", "expressions": {"given": "y"}}],
+        },
+    ],
+)
+def test_symmetry_where_the_viscosity_varies_across_the_plane(viscosity):
+    """Stokes flow in cells. dp/dn is not zero on the planes, though no source pushes there."""
+    changes = box("xz", on([3, 4], "symmetry")) | viscosity
+    changes |= starting_from("sin(x) * cos(y)", "-cos(x) * sin(y)", 0) | {
+        "mesh.upper": [2 * np.pi, np.pi, 1],
+        "mesh.elements": [4, 2, 1],
+        "numerics.polynomial_order": 7,
+        "fluid.advection": False,
+        "fluid.source_terms": [formula("4 * (1 + y) * sin(x) * cos(y)", 0, 0)],
+    }
+    cells = run(changes)
+    sin, cos = np.sin, np.cos
+    assert velocity_error(cells, lambda x, y, z: (sin(x) * cos(y), -cos(x) * sin(y), 0)) < 1e-6
+    assert pressure_error(cells, lambda x, y, z: -2 * (1 + y) * cos(x) * cos(y), True) < 1e-4
 
 
 PIPE = {"type": "pipe", "radius": 1, "length": 2, "elements": [8, 1, 1]}
@@ -177,6 +204,16 @@ def test_wall_models_find_the_friction_velocity_of_their_profile(model, nu, h_in
 def test_a_wall_model_leaves_a_fluid_at_rest_alone():
     simulation = run(box("xz", on([3, 4], **WALL_MODEL)))
     assert not velocity_of(simulation).any()
+
+
+@pytest.mark.parametrize(
+    "z0, intercept, warning", [(0.2, 0, "within z0"), (0.01, 5.2, "B is a speed"), (0.01, 0.1, "")]
+)
+def test_a_rough_wall_without_stress_is_reported(caplog, z0, intercept, warning):
+    wall = on([3, 4], "wall_model", model="rough_log_law", h_index=1, z0=z0, B=intercept)
+    simulation = run(box("xz", wall) | starting_from(1, 0, 0))
+    assert (simulation.fields["tau"].max() > 0) == (not warning) == (not caplog.text)
+    assert warning in caplog.text
 
 
 @pytest.mark.parametrize("h_index", [0, 4])

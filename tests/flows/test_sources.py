@@ -197,18 +197,31 @@ def test_the_indicator_is_written_and_read_again():
         resistance(surface(cache=True, cache_file="brinkman"))
 
 
+def test_a_brinkman_source_follows_a_field():
+    """The indicator t / 0.02 is 0, 1/2, 1 and, clipped, 1 again at the starts of the steps."""
+    source = {"type": "brinkman", "objects": [{"type": "field", "name": "xi"}], "limits": [0, 30]}
+    changes = box("xyz") | starting_from(1, 0, 0) | {"numerics.time_order": 1}
+    changes["simulation_components"] = [{"type": "user_fields", "expressions": {"xi": "t / 0.02"}}]
+    simulation = run(changes | {"fluid.source_terms": [source]})
+    assert simulation.fields["u"] == pytest.approx((1 - 0.2) * (1 - 0.3) ** 2)
+    changes["simulation_components"][0]["expressions"]["xi"] = "2"
+    with pytest.raises(InputError, match="must lie between 0 and 1"):
+        run(changes | {"fluid.source_terms": [source]})
+
+
+@pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("factor, warns", [(90, False), (100, True)])
-def test_a_brinkman_limit_that_makes_the_step_unstable_is_reported(caplog, factor, warns):
+def test_a_brinkman_limit_that_makes_the_step_unstable_is_reported(caplog, factor, warns, count):
     everywhere = {"name": "all", "geometry": "sphere", "center": [0, 0, 0], "radius": 9}
     source = {
         "type": "brinkman",
         "objects": [{"type": "point_zone", "name": "all"}],
-        "limits": [0, factor],
+        "limits": [0, factor / count],
     }
     changes = box("xyz") | starting_from("1e-3", "0", "0") | {"time.end_time": 1.5}
     sizes = []
     run(
-        changes | {"point_zones": [everywhere], "fluid.source_terms": [source]},
+        changes | {"point_zones": [everywhere], "fluid.source_terms": [source] * count},
         compute=lambda time: sizes.append(np.abs(time.fields["u"]).max()),
     )
     assert ("unstable" in caplog.text) == warns == (sizes[-1] > sizes[-41])
@@ -235,3 +248,13 @@ def test_the_velocity_starts_from_a_point_zone():
     inside = simulation.fields.x <= 2
     assert np.array_equal(simulation.point_zones["left"], inside)
     assert velocity_error(simulation, lambda x, y, z: [c + 3 * inside for c in (1, 2, 3)]) < 1e-14
+
+
+def test_an_unknown_name_in_a_late_source_is_refused_before_the_first_step():
+    changes = box("xyz") | {"fluid.source_terms": [formula("q", 0, 0) | {"start_time": 0.02}]}
+    simulation = build(changes, initialize=lambda time: None)
+    with pytest.raises(InputError, match='the name "q" is unknown'):
+        simulation.run()
+    assert simulation.clock.tstep == 0
+    given = run(changes, initialize=lambda time: time.fields.add("q").fill(1))
+    assert given.fields["u"].min() > 0

@@ -155,3 +155,12 @@ def test_a_plane_is_averaged_along_its_axes(direction, kept):
     run(changes | {"fluid.freeze": True, "simulation_components": stats, "output_at_end": True})
     means = Results("flat").statistics(combine=True)
     assert np.ravel(means["u"]) == pytest.approx(means[kept] * (1 if kept == "y" else 0.5))
+
+
+def test_a_volume_flow_rate_across_the_plane():
+    changes = box("", on([1, 2, 3, 4], "no_slip")) | {
+        "mesh": {"type": "box", "lower": [0, 0], "upper": [2, 1], "elements": [2, 2]},
+        "fluid.flow_rate_force": {"direction": 3, "value": 0.7, "use_averaged_flow": False},
+    }
+    duct = run(changes)
+    assert duct.space.integral(duct.fields["w"]) == pytest.approx(0.7)

@@ -176,6 +176,55 @@ def oblique_duct():
     return tiny_case(COMMON | changes), {"mesh_setup": lambda msh, time: msh.map(turned)}
 
 
+def fast_duct():
+    """OIFS at an inlet, switched scalars, and sources that read what the step works out."""
+    held = {"Pe": 20, "solver": TIGHT, "initial_condition": formula("0.5 + 0.3 * sin(x + y)")}
+    held["boundary_conditions"] = [on(1, "dirichlet", value="0.5 + 0.3 * sin(y - t)")]
+    held["allow_unset_zones"] = True
+    relaxed = [{"type": "hpfrt", "filter_weight": 1, "filter_modes": 1}, {"type": "user"}]
+    changes = {
+        "mesh.upper": [0.2, 2, 1],
+        "mesh.elements": [2, 1, 1],
+        "mesh.periodic": [False, False, True],
+        "numerics.oifs": True,
+        "fluid.Re": None,
+        "fluid.mu": "0.02 * (1 + carried)",
+        "fluid.nut_field": "nut",
+        "fluid.initial_condition.value": ["2 + 0.1 * y", 0, "0.2 * cos(y)"],
+        "fluid.boundary_conditions": [
+            on(1, "velocity_value", value=["2 + 0.1 * y", 0, "0.2 * cos(y + t)"]),
+            on(2, "outflow"),
+            on(3, "wall_model", model="spalding", h_index=1),
+            on(4, "symmetry"),
+        ],
+        "fluid.source_terms": [
+            formula("tau", 0, 0),
+            {"type": "field", "field_names": ["fluid_mu_tot", "fluid_mu", "other"]},
+            {
+                "type": "brinkman",
+                "objects": [{"type": "field", "name": "carried"}],
+                "limits": [0, 2],
+            },
+            {"type": "user"},
+        ],
+        "scalars": [
+            held | {"name": "carried", "source_terms": relaxed},
+            held | {"name": "frozen", "freeze": True},
+            held | {"name": "resting", "advection": False},
+        ],
+        "scalars[2].source_terms": [{"type": "field", "field_names": ["frozen"]}],
+        "simulation_components": [
+            {"type": "les_model", "model": "smagorinsky"},
+            {"type": "les_model", "model": "vreman", "nut_field": "other", "delta_field": "width"},
+        ],
+    }
+
+    def source_term(name, rhs, time):
+        rhs["w" if name == "fluid" else name] = time.fields["fluid_mu_tot"] * time.t
+
+    return tiny_case(COMMON | changes), {"source_term": source_term}
+
+
 def slip_pipe():
     """A curved slip wall, a body from an STL file, and a scalar without dealiasing."""
     with open(name := f"body{np.random.default_rng().integers(2**60)}.stl", "w") as file:
@@ -287,5 +336,5 @@ def cooled_duct():
 
 CASES = {
     case.__name__: case
-    for case in (heated_channel, oblique_duct, slip_pipe, stirred_sector, cooled_duct)
+    for case in (heated_channel, oblique_duct, fast_duct, slip_pipe, stirred_sector, cooled_duct)
 }

@@ -14,7 +14,7 @@ from neko_py.physics.boundaries.condition import BoundaryCondition, Patch
 from neko_py.physics.boundaries.dirichlet import DirichletValues
 from neko_py.physics.boundaries.frames import Frames
 from neko_py.physics.boundaries.inlets import InflowByRate, InletScaling
-from neko_py.physics.boundaries.tractions import ShearStress, WallModel, WallStress
+from neko_py.physics.boundaries.tractions import STRESS_FIELD, ShearStress, WallModel, WallStress
 from neko_py.physics.flow import Flow
 from neko_py.physics.material import Material
 from neko_py.physics.sources.source import Forcing
@@ -88,17 +88,20 @@ class Boundaries:
             condition.start(patch)
 
     def state(self) -> dict[str, Array]:
-        """The prescribed values as fields, if a hook sets any: it may set them just once."""
+        """The modelled stress, and the prescribed values if a hook sets any, perhaps just once."""
+        stress = {STRESS_FIELD: self._flow.fields[STRESS_FIELD]} if self.wall_models else {}
         if not any(condition.hook for condition, _ in self._patches):
-            return {}
+            return stress
         velocity, pressure = self._flow.space.zeros(3), self._flow.space.zeros()
         self.velocity.impose(velocity)
         self.pressure.impose(pressure)
-        return dict(zip(PRESCRIBED, [*velocity, pressure], strict=True))
+        return stress | dict(zip(PRESCRIBED, [*velocity, pressure], strict=True))
 
     def restore(self, fields: Mapping[str, np.ndarray]) -> None:
         """Start, and give the hooks the values that they left."""
         self.start()
+        for wall in self.wall_models if STRESS_FIELD in fields else ():
+            wall.restore(fields[STRESS_FIELD])
         patches = [patch for condition, patch in self._patches if condition.hook]
         for index, name in enumerate(PRESCRIBED):
             if patches and name in fields:
@@ -120,15 +123,20 @@ class Boundaries:
         if not self._checked:
             self._checked = True
             self._check_values()
+            for wall in self.wall_models:
+                wall.check_range()
 
     def update_tractions(self) -> None:
         self._tractions = [formulas.values() for _, formulas in self._given_tractions]
 
     def impose(self) -> None:
-        self.velocity.impose(self._flow.velocity)
+        self.impose_velocity(self._flow.velocity)
         self.pressure.impose(self._flow.pressure)
+
+    def impose_velocity(self, velocity: Array) -> None:
+        self.velocity.impose(velocity)
         if self.frames:
-            self.frames.impose(self._flow.velocity)
+            self.frames.impose(velocity)
 
     def add_given_tractions(self, rhs: Array) -> None:
         for (integration, _), traction in zip(self._given_tractions, self._tractions, strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from neko_py.physics.turbulence.wall_laws import WALL_LAWS
 
 if TYPE_CHECKING:
     from neko_py.physics.material import Material
+
+log = logging.getLogger(__name__)
 
 STRESS_FIELD = "tau"
 
@@ -89,7 +92,7 @@ class WallStress:
     def __init__(self, model: WallModel, patch: Patch, material: Material) -> None:
         self._flow, self.surface, self._material = patch.flow, patch.surface, material
         space, surface, backend = patch.flow.space, patch.surface, patch.flow.space.backend
-        self._formula = _WALL_STRESSES[model.model]
+        self._model, self._formula = model, _WALL_STRESSES[model.model]
         self._constants = model.kappa, 5.2 if model.B is None else model.B, model.z0 or 0.0
         samples, height = surface.nodes_inside(model.h_index)
         self._height = backend.to_device(height)
@@ -111,7 +114,35 @@ class WallStress:
 
     def update(self) -> None:
         self._apply_law(self.traction)
+        self._show()
+
+    def restore(self, field: np.ndarray) -> None:
+        """Show the stress of the step before, for what reads it ahead of `update`."""
+        self._flow.space.backend.upload(self._stress, field.ravel()[self.surface.host_indices])
+        self._show()
+
+    def _show(self) -> None:
         self._flow.space.backend.put(self._field, self._shown[0], self._stress, self._shown[1])
+
+    def check_range(self) -> None:
+        """After `update`, warn where the rough law gives no stress. Collective."""
+        model, space = self._model, self._flow.space
+        if model.z0 is None:
+            return
+        height, velocity = map(space.backend.to_host, (self._height, self._velocity))
+        lowest = space.comm.min(height.min(initial=np.inf))
+        fastest = space.comm.max(np.linalg.norm(velocity, axis=0).max(initial=0))
+        wall = f"rough_log_law on zones {model.zone_indices} gives no stress"
+        if lowest <= model.z0:
+            log.warning(
+                f"{wall} where its sample lies within z0 = {model.z0:g} of the wall, and the "
+                f"lowest is at {lowest:.3g}. Raise h_index, or lower z0."
+            )
+        if model.B and fastest <= model.B:
+            log.warning(
+                f"{wall}, since no sample is faster than B = {model.B:g}. B is a speed here, "
+                "and is usually 0."
+            )
 
     def shear(self) -> Array:
         """(3, M): the stress on the wall for the velocity as it is now. The step is not touched."""

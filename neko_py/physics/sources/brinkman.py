@@ -16,13 +16,25 @@ from neko_py.case.settings import NonNegativeReal, PositiveReal, SettingError, S
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.sources.dumps import dump, single_snapshot
-from neko_py.physics.sources.immersed import ImmersedObject, immersed_objects, indicator_filters
+from neko_py.physics.sources.immersed import (
+    FieldObject,
+    ImmersedObject,
+    immersed_objects,
+    indicator_filters,
+)
 from neko_py.physics.sources.source import Action, Forcing, Source, source_terms
 from neko_py.physics.time_scheme import damping_limit
 
 log = logging.getLogger(__name__)
 
+
+def _resistance(xi: Array, free: Any, solid: Any, q: Any) -> Array:
+    return free + (solid - free) * xi * (q + 1) / (q + xi)
+
+
 _drag = Pointwise(lambda resistance, u: -resistance * u)
+_following_drag = Pointwise(lambda xi, law, u: -_resistance(xi, *law) * u)
+_united = Pointwise(lambda xi, field: np.maximum(xi, np.minimum(field, 1)))
 
 
 class Resistance(Settings):
@@ -88,14 +100,37 @@ class BrinkmanForce:
     def __init__(self, settings: Brinkman, flow: Flow) -> None:
         self._settings, self._flow = settings, flow
         self._indicators = [item.prepare(flow) for item in settings.objects]
+        self._followed = [item.name for item in settings.objects if isinstance(item, FieldObject)]
+        keys: Any = settings.brinkman or settings
+        self._law = (*keys.limits, keys.penalty)
+        #: K; or, if fields are followed, the indicator of the other objects.
         self._resistance: Array = None
-        self._warned = False
+        self._indicator: Array = None
+        self._drags, self._largest, self._warned = 0, 0.0, False
 
     def add_to(self, forcing: Forcing, t: float) -> None:
-        flow = self._flow
-        if self._resistance is None:
+        flow, space = self._flow, self._flow.space
+        if self._indicators:
             self._start()
-        forcing.add(_drag, self._resistance, flow.velocity)
+        if self._followed:
+            with space.borrow(self._indicator) as xi:
+                for k, name in enumerate(self._followed):
+                    operands = xi if k else self._indicator, flow.fields[name]
+                    space.backend.pointwise(_united, xi, *operands)
+                forcing.add(_following_drag, xi, self._law, flow.velocity)
+        else:
+            forcing.add(_drag, self._resistance, flow.velocity)
+        forcing.drags.append(float(max(self._law[:2])) if self._followed else self._resistance)
+        self._check_step(forcing.drags)
+
+    def _check_step(self, drags: list[Array]) -> None:
+        """The drags of several sources add up where they overlap."""
+        flow, space = self._flow, self._flow.space
+        if len(drags) != self._drags:
+            total = np.zeros(space.shape)
+            for drag in drags:
+                total += drag if isinstance(drag, float) else space.backend.to_host(drag)
+            self._drags, self._largest = len(drags), float(space.comm.max(total.max(initial=0)))
         dt, limit = flow.clock.dt, damping_limit(flow.numerics.time_order)
         if self._largest * dt > limit and not self._warned:
             self._warned = True
@@ -107,21 +142,25 @@ class BrinkmanForce:
 
     def _start(self) -> None:
         flow, space, settings = self._flow, self._flow.space, self._settings
-        xi = np.zeros(space.shape)
+        xi, steady = np.zeros((2, *space.shape))
         for item, indicator in zip(settings.objects, self._indicators, strict=True):
             own = indicator()
             if space.comm.any(not ((own >= -1e-9) & (own <= 1 + 1e-9)).all()):
                 problem = f'the indicator of the "{item.type}" object must lie between 0 and 1.'
-                raise on_all_ranks(InputError(f"{flow.key}.source_terms, brinkman: {problem}"))
+                if flow.clock.tstep == 1:
+                    raise on_all_ranks(InputError(f"{flow.key}.source_terms, brinkman: {problem}"))
+                log.warning(f"brinkman: {problem} It is clipped.")  # a field may come to overshoot
             if not space.comm.any(own.any()):
                 log.warning(f'a Brinkman object of type "{item.type}" covers no point of the mesh.')
-            np.maximum(xi, own, out=xi)
+            np.maximum(xi, np.minimum(own, 1), out=xi)
+            if not isinstance(item, FieldObject):
+                np.maximum(steady, own, out=steady)
         self._indicators.clear()
-        keys: Any = settings.brinkman or settings
-        (free, solid), q = keys.limits, keys.penalty
-        resistance = free + (solid - free) * xi * (q + 1) / (q + xi)
-        self._resistance = space.backend.to_device(resistance)
-        self._largest = float(space.comm.max(resistance.max(initial=0)))
+        resistance = _resistance(xi, *self._law)
+        if self._followed:
+            self._indicator = space.backend.to_device(steady)
+        else:
+            self._resistance = space.backend.to_device(resistance)
         if settings.output.enable:
             name = flow.output_folder / settings.output.path / "brinkman"
             precision: Any = {"sp": "single", "dp": "double"}[settings.output.precision]

@@ -71,7 +71,7 @@ class ZoneObject(ImmersedObject):
 
 @immersed_objects.register("field")
 class FieldObject(ImmersedObject):
-    """A field of the run, as it stands when the source first acts."""
+    """A field of the run, as it stands at the start of each step."""
 
     name: str
     """The field."""

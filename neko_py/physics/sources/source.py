@@ -69,6 +69,8 @@ class Forcing:
         #: None while no source has added a field in this step.
         self.field: Array = None
         self._storage: Array = None
+        #: The rates of the drags that have acted in this step, as fields or as bounds.
+        self.drags: list[Array] = []
 
     def pushes_along(self, normals: np.ndarray) -> np.ndarray:
         pushed = np.zeros(normals.shape[1], bool)
@@ -90,7 +92,7 @@ class Forcing:
     def update(self) -> None:
         """Sum the sources at the start of the step, from where they are extrapolated."""
         clock = self._flow.clock
-        self.uniform, self.field = np.zeros(3), None
+        self.uniform, self.field, self.drags = np.zeros(3), None, []
         for index, (source, action) in enumerate(zip(self._sources, self._actions, strict=True)):
             if source.is_active(clock.previous_time, clock.dt):
                 action(self, clock.previous_time)
