@@ -137,7 +137,10 @@ class _Interpolated(LazyFields):
         values, space = self._fields[name], self._transfer.space
         if re.fullmatch(rf"{_UNKNOWN}_term\d", name):  # an integral, and not a value
             return self._transfer(values / self._old_mass) * space.host_mass()
-        values = self._transfer(values)
+        old, values = values, self._transfer(values)
+        if re.fullmatch(r"(scalar\d+_)?(mu|cp|lambda)", name):  # an overshoot may be negative
+            least, most = old.min(initial=np.inf), old.max(initial=0)
+            return values.clip(space.comm.min(least), space.comm.max(most))
         if re.fullmatch(rf"{_UNKNOWN}(_lag\d)?", name):
             space = self._fluid_space if name[0] in "uvwp" else space
             continuous = space.backend.to_device(values)

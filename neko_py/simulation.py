@@ -275,6 +275,8 @@ class Simulation:
         remedy = "Lower time.timestep or time.target_cfl, or refine the mesh there."
         if cfl <= 1:
             remedy = "Refine the mesh there, set numerics.dealias, or use Dong at an outflow."
+        if self.settings.numerics.time_order == 3:
+            remedy += " A very viscous flow may need numerics.time_order 2."
         return "\n  ".join(
             [
                 f"The run diverged in step {self.clock.tstep}, t = {self.time:.6g}: "

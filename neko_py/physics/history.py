@@ -61,6 +61,7 @@ class History:
         """
         flow, scheme, space = self._flow, self.scheme(), self._flow.space
         rate, fields = 1 / flow.clock.dt, [flow.unknowns, *self.values]
+        forcing.damping.check(cfl, carried=self._characteristics is not None)
 
         def sum_terms(b: list[float]) -> None:
             space.backend.explicit_terms(

@@ -1,7 +1,7 @@
 """What OIFS carries in through the boundary.
 
 Left alone, a sub-step extends the first element's polynomial upstream. That is accurate for a short
-step, and unstable once the CFL number across the boundary passes 0.6. So where the flow enters,
+step, and unstable once the CFL number across the boundary nears 0.5. So where the flow enters,
 
     d(phi)/dt = -(1 - theta) c . grad phi + theta dg/dt,
 
@@ -11,6 +11,7 @@ prescribed values, and is constant at a node that has none.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,18 +21,24 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.physics.flow import Flow
 from neko_py.sem import basis
 
-#: The CFL numbers across the boundary at which theta is 0 and 1.
-RAMP = 0.1, 0.5
+log = logging.getLogger(__name__)
+
+#: theta reaches 1 this far above the safe CFL number.
+RAMP = 0.2
 #: The new time, and three before it.
 LEVELS = 4
 
 _entering = Pointwise(lambda velocity, normal: np.maximum(-(velocity @ normal), 0))
 
 
+def safe_cfl(order: int) -> float:
+    """Up to which to extrapolate, from the eigenvalues of a step on a line of elements."""
+    return min(0.4, 2.8 / order)
+
+
 @Pointwise
-def _theta(flux: Array, mass: Array, scale: float) -> Array:
-    cfl = scale * flux / mass
-    return np.minimum(np.maximum((cfl - RAMP[0]) / (RAMP[1] - RAMP[0]), 0), 1)
+def _theta(flux: Array, mass: Array, scale: float, safe: float) -> Array:
+    return np.minimum(np.maximum((scale * flux / mass - safe) / RAMP, 0), 1)
 
 
 @Pointwise
@@ -72,7 +79,7 @@ class Inflow:
         nodes, weights = basis.gll(space.n)
         #: The layer of fluid that a boundary node stands for, over the gap to the next node.
         self._layer = float(weights[0] / (nodes[1] - nodes[0]))
-        self._times = np.zeros(0)
+        self._times, self._acts, self._warned = np.zeros(0), False, False
 
     def begin(self, values: Sequence[Array], times: np.ndarray, velocity: Array) -> None:
         """`times` are the new one, and those of the earlier `values`."""
@@ -84,16 +91,32 @@ class Inflow:
             backend.sparse_product(flux, self._integration, self._speed)
             space.assemble(flux)
             backend.put(self._theta, None, flux, self._points)
-        scale = self._layer * self._flow.clock.dt
-        backend.pointwise(_theta, self._theta, self._theta, self._mass, scale)
+        scale, safe = self._layer * self._flow.clock.dt, safe_cfl(space.order)
+        backend.pointwise(_theta, self._theta, self._theta, self._mass, scale, safe)
+        self._acts = space.comm.any(bool(len(self._theta)) and float(self._theta.max()) > 0)
+        if not self._acts:
+            return
+        self._warn(safe)
         with space.borrow(values[0]) as new:
             backend.combine(new, 1.0, values[0])
             self._prescribe(new)
             for level, field in zip(self._levels, [new, *values], strict=False):
                 backend.put(level, None, field, self._places)
 
+    def _warn(self, safe: float) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                f"{self._flow.key}: the flow enters at a CFL number above {safe:.2g} across the "
+                "boundary. OIFS is of low order there, and without a given value it leaves out "
+                "the advection on the boundary. If that matters, shorten the step or make those "
+                "elements longer along the flow."
+            )
+
     def correct(self, advected: Array, share: float, t: float) -> None:
         """`advected` is the assembled B c . grad phi at t, where phi is `share` times a value."""
+        if not self._acts:
+            return
         backend, times, weights = self._flow.space.backend, self._times, np.zeros(LEVELS)
         slopes = basis.interpolation_matrix(times, np.array([t])) @ basis.slopes_at(times)
         weights[: len(times)] = share * slopes[0]

@@ -8,7 +8,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 
 class Coefficients(NamedTuple):
@@ -35,7 +38,20 @@ def _extrapolation(ages: Sequence[float]) -> list[float]:
     return [*weights, 0.0, 0.0][:3]
 
 
+@lru_cache
 def damping_limit(order: int) -> float:
     """The largest K dt at which du/dt = -K u is stable: there u just changes its sign."""
     b0, b, a = coefficients(order, [1.0] * 3)
     return (b0 + b[0] - b[1] + b[2]) / (a[0] - a[1] + a[2])
+
+
+@lru_cache(maxsize=1024)
+def growth_under_oifs(order: int, damping: float, most_phase: float) -> float:
+    """The largest factor a step on waves that shift by up to `most_phase`, with K dt = `damping`.
+
+    The past values move with the wave, but the past terms -K u stay where they were.
+    """
+    b0, b, a = coefficients(order, [1.0] * 3)
+    shifts = np.exp(-1j * np.outer(np.linspace(0, most_phase, 12), [1, 2, 3]))
+    past = damping * np.array(a) - shifts * b
+    return float(max(np.abs(np.roots([b0, *row])).max() for row in past))

@@ -118,3 +118,15 @@ def test_a_restart_takes_a_property_that_the_case_changes_and_no_hook_sets():
     changes |= {"fluid.mu": 0.5, "restart_file": "fluid00000.h5"}
     fields = run(changes, material_properties=material_properties).fields
     assert (fields["fluid_mu"] == 0.5).all() and (fields["fluid_rho"] == 2).all()
+
+
+def test_a_property_with_a_step_keeps_its_range_at_another_order():
+    def material_properties(name, properties, time):
+        if time.tstep <= 1:
+            properties["mu"] = np.where(properties.y > 0.3, 1, 0.01)
+
+    changes = box("xyz") | {"checkpoint_control": "tsteps", "checkpoint_value": 2}
+    run(changes, material_properties=material_properties)
+    changes |= {"numerics.polynomial_order": 5, "restart_file": "fluid00000.h5"}
+    mu = run(changes, material_properties=material_properties).fields["fluid_mu"]
+    assert (mu.min(), mu.max()) == (0.01, 1)

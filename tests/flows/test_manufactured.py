@@ -39,7 +39,7 @@ def test_time_order(order):
 
 
 def test_time_order_of_oifs_with_a_flow_through_the_boundary():
-    """The velocity's error drops further between, where the sub-steps come to extrapolate."""
+    """From a CFL number of 1.6, at which alone the sub-steps cannot just extrapolate."""
 
     def errors(dt):
         keys = {"mesh.elements": [2, 1, 1], "numerics.polynomial_order": 5, "numerics.oifs": True}
@@ -49,7 +49,7 @@ def test_time_order_of_oifs_with_a_flow_through_the_boundary():
     found = np.array([errors(0.032 / 2**k) for k in range(5)])
     print(found)
     orders = -np.diff(np.log2(found), axis=0)
-    assert (orders > 2).all() and orders[-1] == pytest.approx(3, abs=0.15)
+    assert (orders[0] > 2.5).all() and orders[1:] == pytest.approx(3, abs=0.15)
 
 
 def test_nekos_advecting_velocity_is_of_first_order_in_an_unsteady_flow():

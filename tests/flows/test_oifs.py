@@ -7,7 +7,7 @@ from neko_py.physics.characteristics import stable_cfl
 from neko_py.sem import basis
 from tests.flows.flows import EXACT, box, on, run, starting_from, velocity_error
 from tests.support.cases import read_table
-from tests.support.physics import formula
+from tests.support.physics import formula, slab
 
 FIRST_GAP = 0.0641  # of an element of order 7 and size 1
 
@@ -39,6 +39,47 @@ def test_a_wave_enters_through_an_inlet(cfl, largest):
     print(error)
     assert read_table("steps.csv")["cfl"][-1] == pytest.approx(cfl, rel=1e-2)
     assert error < largest
+
+
+@pytest.mark.parametrize("cfl, exact", [(0.39, True), (0.5, False)])
+def test_only_a_fast_inflow_costs_accuracy_and_is_reported(caplog, cfl, exact):
+    """s = x is steady with a source of 1."""
+    ends = [on(1, "dirichlet", value=0), on(2, "neumann", flux=0.01)]
+    scalar = {"Pe": 100, "initial_condition": formula("x"), "boundary_conditions": ends}
+    changes = {"fluid.freeze": True, "scalar": scalar, "scalar.source_terms": [formula(1)]}
+    fields = run(channel(cfl, [1, 0, 0]) | changes | {"time.end_time": 2}).fields
+    assert np.abs(fields["s"] - fields.x).max() < (EXACT if exact else 1e-2)
+    assert caplog.text.count("OIFS is of low order there") == (not exact)
+
+
+def damping_source(kind, rate):
+    return {
+        "gradient_jump_penalty": {},
+        "hpfrt": {"filter_weight": rate, "filter_modes": 1},
+        "brinkman": {"objects": [{"type": "point_zone", "name": "all"}], "limits": [0, rate]},
+        "sponge": {"amplitudes": [rate] * 3, "fringe": 1}
+        | {"baseflow": {"method": "constant", "value": [1, 0, 0]}},
+    }[kind] | {"type": kind}
+
+
+@pytest.mark.parametrize("kind", ["gradient_jump_penalty", "hpfrt", "sponge", "brinkman"])
+@pytest.mark.parametrize("cfl, grows", [(0.4, False), (2, True)])
+def test_a_source_that_amplifies_short_waves_is_reported(caplog, kind, cfl, grows):
+    dt = cfl * FIRST_GAP
+    changes = channel(cfl, [1, 0, "1e-9 * exp(-8 * (x - 2)^2)"]) | {
+        "point_zones": [slab("all", "x", 0, 4)],
+        "time.end_time": (20 if kind == "gradient_jump_penalty" else 60) * dt,
+        "fluid.mu": 1e-5,
+        "fluid.boundary_conditions": [],
+        "fluid.velocity_solver.absolute_tolerance": 1e-10,
+        "fluid.pressure_solver.absolute_tolerance": 1e-9,
+        "fluid.source_terms": [damping_source(kind, 0.2 / dt)],
+    }
+    changes["mesh"]["periodic"] = [True, True]
+    if kind == "brinkman":  # keep the stream going
+        changes["fluid.source_terms"].append(formula(0.2 / dt, 0, 0))
+    size = np.abs(run(changes).fields["w"]).max()
+    assert ("unstable" in caplog.text) == grows == (size > 1e-9)
 
 
 def test_a_scalar_stays_bounded_where_it_enters_with_no_given_value():

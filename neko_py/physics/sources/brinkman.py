@@ -23,7 +23,6 @@ from neko_py.physics.sources.immersed import (
     indicator_filters,
 )
 from neko_py.physics.sources.source import Action, Forcing, Source, source_terms
-from neko_py.physics.time_scheme import damping_limit
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +105,6 @@ class BrinkmanForce:
         #: K; or, if fields are followed, the indicator of the other objects.
         self._resistance: Array = None
         self._indicator: Array = None
-        self._drags, self._largest, self._warned = 0, 0.0, False
 
     def add_to(self, forcing: Forcing, t: float) -> None:
         flow, space = self._flow, self._flow.space
@@ -120,25 +118,11 @@ class BrinkmanForce:
                 forcing.add(_following_drag, xi, self._law, flow.velocity)
         else:
             forcing.add(_drag, self._resistance, flow.velocity)
-        forcing.drags.append(float(max(self._law[:2])) if self._followed else self._resistance)
-        self._check_step(forcing.drags)
+        forcing.damping.rates.append(("brinkman", self._rate))
 
-    def _check_step(self, drags: list[Array]) -> None:
-        """The drags of several sources add up where they overlap."""
-        flow, space = self._flow, self._flow.space
-        if len(drags) != self._drags:
-            total = np.zeros(space.shape)
-            for drag in drags:
-                total += drag if isinstance(drag, float) else space.backend.to_host(drag)
-            self._drags, self._largest = len(drags), float(space.comm.max(total.max(initial=0)))
-        dt, limit = flow.clock.dt, damping_limit(flow.numerics.time_order)
-        if self._largest * dt > limit and not self._warned:
-            self._warned = True
-            log.warning(
-                f"the Brinkman factor {self._largest:g} makes dt = {dt:.3g} unstable: at this "
-                f"time_order their product must stay below {limit:.2f}. Lower the limit, or keep "
-                f"dt under {limit / self._largest:.3g}."
-            )
+    def _rate(self) -> np.ndarray | float:
+        to_host = self._flow.space.backend.to_host
+        return float(max(self._law[:2])) if self._followed else to_host(self._resistance)
 
     def _start(self) -> None:
         flow, space, settings = self._flow, self._flow.space, self._settings

@@ -14,6 +14,7 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import Real, Registry, SettingError
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.physics.flow import Flow, FlowOption
+from neko_py.physics.sources.damping import DampingWatch
 
 #: Adds a source to the forcing, for the time to which the unknowns belong.
 Action = Callable[["Forcing", float], None]
@@ -69,8 +70,7 @@ class Forcing:
         #: None while no source has added a field in this step.
         self.field: Array = None
         self._storage: Array = None
-        #: The rates of the drags that have acted in this step, as fields or as bounds.
-        self.drags: list[Array] = []
+        self.damping = DampingWatch(flow)
 
     def pushes_along(self, normals: np.ndarray) -> np.ndarray:
         pushed = np.zeros(normals.shape[1], bool)
@@ -92,7 +92,8 @@ class Forcing:
     def update(self) -> None:
         """Sum the sources at the start of the step, from where they are extrapolated."""
         clock = self._flow.clock
-        self.uniform, self.field, self.drags = np.zeros(3), None, []
+        self.uniform, self.field = np.zeros(3), None
+        self.damping.clear()
         for index, (source, action) in enumerate(zip(self._sources, self._actions, strict=True)):
             if source.is_active(clock.previous_time, clock.dt):
                 action(self, clock.previous_time)

@@ -93,6 +93,7 @@ class Sponge(Source):
             )
             base = own_base or [flow.fields[name] for name in self._base_names()]
             forcing.add(_sponge, self.amplitudes, fringe, flow.velocity, *base)
+            forcing.damping.rates.append(("sponge", lambda: max(self.amplitudes) * on_host(fringe)))
             if to_dump:
                 to_dump, blocks = (
                     False,

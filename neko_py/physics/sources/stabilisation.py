@@ -54,6 +54,7 @@ class HighPassRelaxation(Source):
             with space.borrow(flow.unknowns) as filtered:
                 low_pass(filtered, flow.unknowns)
                 forcing.add(_relaxation, abs(self.filter_weight), flow.unknowns, filtered)
+            forcing.damping.rates.append(("hpfrt", lambda: abs(self.filter_weight)))
 
         return add
 
@@ -82,6 +83,8 @@ class GradientJumpPenalty(Source):
         # The kernel weights by the volume's quadrature, which has one factor too many.
         widths = _widths(space, self.legacy_width)
         strengths = backend.to_device(tau * widths**2 / basis.gll(n)[1][0])
+        usual = 0.02 if n == 2 else 0.8 * float(n) ** -4
+        strength = tau / usual * (0.78**2 if self.legacy_width else 1)
         turned = space.seams is not None and len(flow.unknowns) == 3
         count = space.mesh.count * space.grid.facets * space.grid.facet_size
         # The own fluxes, a zero and, on a mesh with seams, the fluxes as the other side sees them.
@@ -90,6 +93,7 @@ class GradientJumpPenalty(Source):
 
         def add(forcing: Forcing, t: float) -> None:
             force, base = forcing.claim()
+            forcing.damping.penalty += strength
             for fluxes, values in zip(all_fluxes, flow.unknowns, strict=True):
                 backend.facet_fluxes(fluxes, values, space.metrics)
             if turn:
