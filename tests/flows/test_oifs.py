@@ -68,7 +68,7 @@ def test_a_source_that_amplifies_short_waves_is_reported(caplog, kind, cfl, grow
     dt = cfl * FIRST_GAP
     changes = channel(cfl, [1, 0, "1e-9 * exp(-8 * (x - 2)^2)"]) | {
         "point_zones": [slab("all", "x", 0, 4)],
-        "time.end_time": (20 if kind == "gradient_jump_penalty" else 60) * dt,
+        "time.end_time": {"gradient_jump_penalty": 20, "hpfrt": 150}.get(kind, 60) * dt,
         "fluid.mu": 1e-5,
         "fluid.boundary_conditions": [],
         "fluid.velocity_solver.absolute_tolerance": 1e-10,
