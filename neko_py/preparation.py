@@ -89,6 +89,7 @@ class Preparation:
                 raise InputError("\n  ".join([*self.missing_hooks, WHERE_HOOKS_GO]))
             self._check_field_names(hooks_to_come)
             self._report_unknown_keys(user, strict)
+        self._report_hidden_scalars()
         self._report_idle_hooks()
         self._report_idle_eddies()
         if user is None:
@@ -222,7 +223,9 @@ class Preparation:
         self.names_in_use = {
             name for formula, _ in self.case.formulas for name in formula.variables
         }
-        for key, name, scalar in settings.enabled_scalars():
+
+    def _report_hidden_scalars(self) -> None:
+        for key, name, scalar in self.settings.enabled_scalars():
             for field in self.names_in_use.intersection(scalar.field_names(name), names.RESERVED):
                 if self.comm.rank == 0:
                     problem = f'in expressions, "{field}" keeps its built-in meaning.'

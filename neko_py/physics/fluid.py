@@ -55,7 +55,7 @@ class Fluid(Equation):
         settings.check_turns(space.mesh, space.seams is not None)
         assigned = settings.check_zones(space.mesh)
         self.boundaries = boundaries = Boundaries(flow, assigned, self.forcing, self.material)
-        self.history.heed_boundary(boundaries.velocity.points, boundaries.impose_velocity)
+        self.history.heed_boundary(boundaries.velocity.fixed_facets, boundaries.impose_velocity)
         flow.scope.renewals[f"{flow.name}_mu_tot"] = lambda: self.material.renew_total(
             self.viscosity
         )

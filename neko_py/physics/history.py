@@ -33,7 +33,7 @@ class History:
             self._advection = space.dealiasing(numerics.fine_points) if dealias else space.metrics
 
     def heed_boundary(self, fixed: np.ndarray, prescribe: Callable[[Array], None]) -> None:
-        """`prescribe` puts the boundary's new values into a field, at the `fixed` points."""
+        """`prescribe` puts the boundary's new values into a field, on the `fixed` facets."""
         if self._characteristics:
             self._characteristics.heed_boundary(fixed, prescribe)
 

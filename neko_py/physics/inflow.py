@@ -20,6 +20,7 @@ from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.physics.flow import Flow
 from neko_py.sem import basis
+from neko_py.solvers.system import fixed_points
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +50,8 @@ def _blended(
 
 
 class Inflow:
-    """`facets` flags the boundary. `prescribe` sets a field's new values at the `fixed` points.
-
-    Building it and `begin` are collective.
+    """`facets` flags the boundary. `prescribe` sets a field's new values on the `fixed` facets,
+    which are (components, E, 6). Building it and `begin` are collective.
     """
 
     def __init__(
@@ -64,16 +64,13 @@ class Inflow:
         self._velocity = backend.zeros(surface.host_normal.shape)
         self._speed = backend.zeros(len(surface.host_indices))
 
-        # All copies of the boundary's nodes, also in elements that touch it at an edge alone.
-        flags = np.zeros(space.size, np.int16)
-        flags[surface.host_indices] = 1
-        space.sharing.combine(flags, np.maximum)
-        points = np.flatnonzero(flags)
+        points = np.flatnonzero(fixed_points(space.sharing, facets, space.grid))
+        given = [fixed_points(space.sharing, own, space.grid)[points] for own in fixed]
         places = space.size * np.arange(components)[:, None] + points
         self._points, self._places = backend.to_device(points), backend.to_device(places.ravel())
         self._in_order = backend.to_device(np.arange(places.size))
         self._mass = backend.to_device(1 / backend.to_host(space.inverse_mass).ravel()[points])
-        self._fixed = backend.to_device(np.isin(points, fixed), np.float64)
+        self._fixed = backend.to_device(np.all(given, axis=0), np.float64)
         self._theta, self._advected = backend.zeros(len(points)), backend.zeros(places.shape)
         self._levels = backend.zeros((LEVELS, *places.shape))
         nodes, weights = basis.gll(space.n)

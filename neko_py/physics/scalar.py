@@ -31,7 +31,7 @@ class Scalar(Equation):
         )
         self.boundaries = ScalarBoundaries(flow, assigned, f"{stored_as}_prescribed")
         fixed, strict = self.boundaries.fixed, fluid.settings.strict_convergence
-        self.history.heed_boundary(fixed.points, fixed.impose)
+        self.history.heed_boundary(fixed.fixed_facets, fixed.impose)
         self._solver = LinearSolver(
             f'scalar "{flow.name}"', flow.space, fixed.fixed_facets, settings.solver, strict
         )

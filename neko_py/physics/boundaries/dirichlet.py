@@ -55,9 +55,6 @@ class DirichletValues:
             space.sharing.combine(bids, np.maximum)
             targets.append(c * space.size + np.flatnonzero(bids >= 0))
             donors.append(bids[bids >= 0] % (1 << _PRECEDENCE_SHIFT))
-        places, counts = np.unique(np.concatenate(targets) % max(space.size, 1), return_counts=True)
-        #: The points at which all components are fixed, on the host.
-        self.points = places[counts == components]
         self._targets = backend.to_device(np.concatenate(targets), np.int32)
         self._fetch = Fetch(backend, *np.divmod(np.concatenate(donors), 1 << _RANK_SHIFT))
         self._turn = _turn_from_donors(space, own_bids, bids) if components == 3 else None

@@ -77,14 +77,16 @@ class GradientJumpPenalty(Source):
     def pushes_along(self, normals: np.ndarray) -> bool:
         return False
 
+    def _tau_at(self, n: int) -> float:
+        return self.tau if n == 2 else self.scaling_factor * float(n) ** -self.scaling_exponent
+
     def build(self, flow: Flow) -> Action:
         space, backend, n = flow.space, flow.space.backend, flow.space.n
-        tau = self.tau if n == 2 else self.scaling_factor * float(n) ** -self.scaling_exponent
+        tau = self._tau_at(n)
         # The kernel weights by the volume's quadrature, which has one factor too many.
         widths = _widths(space, self.legacy_width)
         strengths = backend.to_device(tau * widths**2 / basis.gll(n)[1][0])
-        usual = 0.02 if n == 2 else 0.8 * float(n) ** -4
-        strength = tau / usual * (0.78**2 if self.legacy_width else 1)
+        strength = tau / GradientJumpPenalty()._tau_at(n) * (0.78**2 if self.legacy_width else 1)
         turned = space.seams is not None and len(flow.unknowns) == 3
         count = space.mesh.count * space.grid.facets * space.grid.facet_size
         # The own fluxes, a zero and, on a mesh with seams, the fluxes as the other side sees them.
