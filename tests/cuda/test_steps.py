@@ -74,8 +74,9 @@ def compare_on_ranks():
     cuda, _ = compare_back_ends(flows.driven(elements=(1, 1, 1)), "one_element")
     assert cuda.comm.min(cuda.space.mesh.count) == 0
     if cuda.space.backend.gpu_aware:
-        case, hooks = physics.oblique_duct()
-        compare_back_ends(case, "oblique", user=hooks)
+        for make in (physics.oblique_duct, physics.fast_duct):
+            case, hooks = make()
+            compare_back_ends(case, make.__name__, user=hooks)
 
 
 if __name__ == "__main__":

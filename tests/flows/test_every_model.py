@@ -1,4 +1,4 @@
-"""Every model restarts exactly, and ignores the ranks. One test runs this file on three."""
+"""Every model restarts exactly, and ignores the ranks. One test runs this file on ranks."""
 
 import numpy as np
 import pytest
@@ -29,8 +29,9 @@ def test_a_restart_is_exact(name):
     check_restart(name, *CASES[name]())
 
 
-def test_three_ranks_give_the_answer_of_one():
-    result = run_on_ranks(3, "-m", "mpi4py", __file__, timeout=400)
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_give_the_answer_of_one(ranks):
+    result = run_on_ranks(ranks, "-m", "mpi4py", __file__, timeout=400)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
@@ -50,7 +51,7 @@ def check_on_ranks():
                 expected = pytest.approx(whole.fields[field][own], abs=1e-8)
                 assert split.fields[field] == expected, (name, field)
         fewest.append(split.comm.min(len(own)))
-    assert min(fewest) == 0
+    assert (min(fewest) == 0) == (world.Get_size() == 3)
 
 
 if __name__ == "__main__":

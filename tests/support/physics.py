@@ -206,16 +206,21 @@ def fast_duct():
                 "limits": [0, 2],
             },
             {"type": "user"},
+            {"type": "coriolis", "f": 0.5, "geostrophic_wind": [2, 0, 0]},
+            {"type": "boussinesq", "scalar_field": "resting", "g": [0, 0, -1], "g_points": "down"}
+            | {"reference_value": 0.5},
         ],
         "scalars": [
             held | {"name": "carried", "source_terms": relaxed},
             held | {"name": "frozen", "freeze": True},
             held | {"name": "resting", "advection": False},
+            held | {"name": "absent", "enabled": False},
         ],
         "scalars[2].source_terms": [{"type": "field", "field_names": ["frozen"]}],
         "simulation_components": [
-            {"type": "les_model", "model": "smagorinsky"},
-            {"type": "les_model", "model": "vreman", "nut_field": "other", "delta_field": "width"},
+            {"type": "les_model", "model": "smagorinsky", "delta_type": "elementwise_average"},
+            {"type": "les_model", "model": "vreman", "nut_field": "other", "delta_field": "width"}
+            | {"delta_type": "elementwise_max"},
         ],
     }
 
@@ -226,7 +231,7 @@ def fast_duct():
 
 
 def slip_pipe():
-    """A curved slip wall, a body from an STL file, and a scalar without dealiasing."""
+    """A curved slip wall, bodies from an STL file and a zone, and a scalar without dealiasing."""
     with open(name := f"body{np.random.default_rng().integers(2**60)}.stl", "w") as file:
         file.write(ascii_stl(cuboid([-0.3, -0.3, 0.5], [0.3, 0.3, 1.2])))
     body = {
@@ -234,12 +239,20 @@ def slip_pipe():
         "name": name,
         "distance_transform": {"type": "smooth_step", "value": 0.3},
     }
+    fitted = body | {"distance_transform": {"type": "step", "value": 0.1}}
+    fitted["mesh_transform"] = {"type": "bounding_box", "box_min": [0, 0, 1], "box_max": [1, 1, 2]}
+    fitted |= {"cache": True, "cache_file": name.removesuffix(".stl")}
+    rod = {"geometry": "cylinder", "start": [0, 0, 0], "end": [0, 0, 2], "radius": 0.7}
+    subsets = [rod | {"name": "rod", "invert": True}, slab("low", "z", 0, 0.9)]
+    ring = {"name": "ring", "geometry": "combine", "operator": "AND", "subsets": subsets}
+    objects = [body, fitted, {"type": "point_zone", "name": "ring"}]
     changes = {
         "mesh": {"type": "pipe", "radius": 1, "length": 2, "elements": [4, 1, 1]},
         "numerics.dealias": False,
         "fluid.initial_condition.value": ["-y", "x", "1"],
         "fluid.boundary_conditions": [on(3, "symmetry")],
-        "fluid.source_terms": [{"type": "brinkman", "objects": [body], "limits": [0, 10]}],
+        "fluid.source_terms": [{"type": "brinkman", "objects": objects, "limits": [0, 10]}],
+        "point_zones": [ring],
         "scalar": {
             "Pe": 50,
             "solver": TIGHT,
