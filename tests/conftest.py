@@ -14,9 +14,9 @@ def workdir(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _auto_means_cpu(request, monkeypatch):
-    """Tests outside tests/cuda may take fields for NumPy arrays, on a machine with a GPU too."""
-    if request.path.parent.name != "cuda":
-        monkeypatch.setattr("neko_py.backends.cuda.devices.is_worth_trying", lambda: False)
+    """Tests outside tests/gpu may take fields for NumPy arrays, on a machine with a GPU too."""
+    if request.path.parent.name != "gpu":
+        monkeypatch.setattr("neko_py.backends.gpu.devices.is_worth_trying", lambda: False)
 
 
 def pytest_configure(config):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 
 from neko_py.backends.backend import Backend
-from neko_py.backends.cuda import devices
+from neko_py.backends.gpu import devices
 from neko_py.errors import InputError, on_all_ranks
 from neko_py.parallel import Communicator
 
@@ -49,6 +49,6 @@ def _cpu(comm: Communicator) -> Backend:
 
 
 def _cuda(comm: Communicator) -> Backend:
-    from neko_py.backends.cuda.backend import CudaBackend
+    from neko_py.backends.gpu.backend import GpuBackend
 
-    return CudaBackend(comm)
+    return GpuBackend(comm)

@@ -16,7 +16,7 @@ from neko_py.errors import InputError, NekoError
 
 if TYPE_CHECKING:
     from neko_py.backends import Backend
-    from neko_py.backends.cuda.backend import CudaBackend
+    from neko_py.backends.gpu.backend import GpuBackend
     from neko_py.parallel import Communicator
 
 PACKAGES = ("neko_py", "numpy", "scipy", "numba", "h5py", "mpi4py")
@@ -77,7 +77,7 @@ def parse_orders(text: str) -> list[int]:
 
 
 def _compile(architecture: str, orders: list[int], dimension: int, say: Say) -> None:
-    from neko_py.backends.cuda.resources import survey
+    from neko_py.backends.gpu.resources import survey
 
     rows, usages = survey(architecture, orders, dimension), []
     say(f"Registers a thread; shared memory, stack and spills in bytes; for {architecture}.")
@@ -98,8 +98,8 @@ def _report(
     comm: Communicator, orders: list[int], dimension: int, elements: int | None, say: Say
 ) -> None:
     from neko_py.backends import select_backend
-    from neko_py.backends.cuda import devices
-    from neko_py.backends.cuda.backend import CudaBackend
+    from neko_py.backends.gpu import devices
+    from neko_py.backends.gpu.backend import GpuBackend
 
     say(f"Python     {platform.python_version()} on {platform.platform()}")
     say(f"Packages   {', '.join(f'{name} {metadata.version(name)}' for name in PACKAGES)}")
@@ -110,13 +110,13 @@ def _report(
     say(f"CuPy       {_cupy_packages()}")
     backend = select_backend("auto", comm)
     say(f"Back end   {backend.description}")
-    if isinstance(backend, CudaBackend):
+    if isinstance(backend, GpuBackend):
         _describe_gpus(backend, say)
     if comm.size > 1:
         _check_messages(backend)
         say("Messages   an exchange and a sum between the ranks are right")
     with comm.agree():
-        if isinstance(backend, CudaBackend) and comm.rank == 0:
+        if isinstance(backend, GpuBackend) and comm.rank == 0:
             failed = sum(
                 _check_kernels(backend, order, dimension, elements, say) for order in orders
             )
@@ -150,8 +150,8 @@ def _cupy_packages() -> str:
     return ", ".join(found) + " (these clash; keep one)" * (len(found) > 1) or "not installed"
 
 
-def _describe_gpus(backend: CudaBackend, say: Say) -> None:
-    from neko_py.backends.cuda import devices
+def _describe_gpus(backend: GpuBackend, say: Say) -> None:
+    from neko_py.backends.gpu import devices
 
     say(f"NVRTC      {'.'.join(map(str, backend.xp.cuda.nvrtc.getVersion()))}")
     say(f"Cache      {devices.cache_folder() if devices.keeps_kernels() else 'in memory only'}")
@@ -185,7 +185,7 @@ def _check_kernels(
     backend: Backend, order: int, dimension: int, elements: int | None, say: Say
 ) -> int:
     """Print the table for one order, and count the kernels that are wrong."""
-    from neko_py.backends.cuda import checkup
+    from neko_py.backends.gpu import checkup
 
     # At the lowest orders the samples' tables, and not the fields, would fill the memory.
     elements = elements or min(TIMED_POINTS // (order + 1) ** dimension, 65_536)

@@ -8,8 +8,8 @@ from numpy.polynomial import Legendre
 
 from neko_py import InputError, Results, Simulation, launch
 from neko_py.cli import main
-from tests.cuda.compare import run_in
 from tests.flows.flows import TO_STEADY_STATE, box, build, on, run, starting_from, velocity_of
+from tests.gpu.compare import run_in
 from tests.sem import test_wall_distance as walls
 from tests.support.cases import every, read_table, tiny_case, write_case
 from tests.support.measures import (

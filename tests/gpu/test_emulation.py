@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from neko_py.backends import select_backend
-from neko_py.backends.cuda import sources
+from neko_py.backends.gpu import sources
 from neko_py.backends.samples import element_samples
 from neko_py.parallel import Communicator
 from tests.backends.oracle import check_against_oracle
-from tests.cuda.emulation import KernelFault, device
-from tests.cuda.emulation.compiler import HostKernel, sanitizer_environment
-from tests.cuda.emulation.modules import stand_ins
+from tests.gpu.emulation import KernelFault, device
+from tests.gpu.emulation.compiler import HostKernel, sanitizer_environment
+from tests.gpu.emulation.modules import stand_ins
 from tests.support.ranks import PROJECT_ROOT, run_on_ranks
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("emulation")]
@@ -118,7 +118,7 @@ def test_the_portable_fibres_agree():
     ids=["device", "shared"],
 )
 def test_the_sanitizer_sees_one_entry_too_many(fault, kind):
-    script = f"from tests.cuda.test_emulation import *; shift(stand_ins()['cupy'], {fault})"
+    script = f"from tests.gpu.test_emulation import *; shift(stand_ins()['cupy'], {fault})"
     command, environment = [sys.executable, "-c", script], os.environ | sanitizer_environment()
     done = subprocess.run(
         command, env=environment, cwd=PROJECT_ROOT, capture_output=True, text=True
@@ -185,7 +185,7 @@ from neko_py import launch
 from neko_py.backends import select_backend
 from neko_py.parallel import Communicator
 from neko_py.sem.halo import Exchange
-from tests.cuda.emulation import emulated
+from tests.gpu.emulation import emulated
 
 with emulated():
     backend = select_backend("cuda", Communicator(launch.world()))

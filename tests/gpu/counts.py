@@ -1,4 +1,4 @@
-"""What a step asks of the GPU, counted under emulation: `python -m tests.cuda.counts CASE STEP`.
+"""What a step asks of the GPU, counted under emulation: `python -m tests.gpu.counts CASE STEP`.
 
 The CPU takes the steps before, and hands over through a checkpoint. Under mpiexec, the
 counts are those of rank 0.
@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neko_py import Case, Simulation, launch
-from neko_py.backends.cuda.sources import specialise
+from neko_py.backends.gpu.sources import specialise
 from neko_py.parallel import Communicator
 from neko_py.physics.fluid import StepReport
-from tests.cuda.emulation import device, emulated
-from tests.cuda.emulation.device import Counts
+from tests.gpu.emulation import device, emulated
+from tests.gpu.emulation.device import Counts
 
 #: The stated peak of an A100 with 40 GB, in bytes a second.
 A100_BANDWIDTH = 1555e9

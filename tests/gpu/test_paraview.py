@@ -3,7 +3,7 @@
 import pytest
 
 from tests.components.test_faults import check_a_faulty_field
-from tests.cuda.compare import compare_back_ends, run_in
+from tests.gpu.compare import compare_back_ends, run_in
 from tests.support.sheets import assert_same_sheets, pictured_case
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]

@@ -3,9 +3,9 @@
 import sys
 from contextlib import contextmanager
 
-from tests.cuda.emulation.compiler import KernelFault
-from tests.cuda.emulation.device import device
-from tests.cuda.emulation.modules import stand_ins
+from tests.gpu.emulation.compiler import KernelFault
+from tests.gpu.emulation.device import device
+from tests.gpu.emulation.modules import stand_ins
 
 __all__ = ["KernelFault", "device", "emulated"]
 

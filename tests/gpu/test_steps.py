@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from neko_py.backends.cuda.gpu_aware import OVERRIDE
+from neko_py.backends.gpu.gpu_aware import OVERRIDE
 from tests.components.test_on_ranks import assert_same_results, more_components
-from tests.cuda import flows
-from tests.cuda.compare import assert_same_fields, compare_back_ends, run_in
-from tests.cuda.emulation import device
-from tests.cuda.gpu import gpu_or_emulation, why_no_gpu
+from tests.gpu import flows
+from tests.gpu.compare import assert_same_fields, compare_back_ends, run_in
+from tests.gpu.emulation import device
+from tests.gpu.gpu import gpu_or_emulation, why_no_gpu
 from tests.support import physics
 from tests.support.chain import observed_case
 from tests.support.ranks import run_on_ranks
@@ -61,7 +61,7 @@ def test_probes_statistics_and_derived_fields():
 def test_two_ranks(gpu_aware):
     if gpu_aware == "1" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
         pytest.skip(f"set {OVERRIDE}=1 if this MPI takes device memory")
-    command = "-m", "mpi4py", "-m", "tests.cuda.test_steps"  # a failure ends both ranks
+    command = "-m", "mpi4py", "-m", "tests.gpu.test_steps"  # a failure ends both ranks
     result = run_on_ranks(2, *command, env={OVERRIDE: gpu_aware}, timeout=400)
     assert result.returncode == 0, result.stdout + result.stderr
 

@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from neko_py.backends.backend import Backend, MessageBuffer
-from neko_py.backends.cuda import devices, sources
-from neko_py.backends.cuda.gpu_aware import gpu_aware_mpi
+from neko_py.backends.gpu import devices, sources
+from neko_py.backends.gpu.gpu_aware import gpu_aware_mpi
 from neko_py.backends.operands import Array
 from neko_py.errors import NekoError
 from neko_py.parallel import Communicator
@@ -38,17 +38,16 @@ class DeviceMemoryError(NekoError):
     """The GPU cannot hold this rank's share of the case."""
 
 
-class CudaBackend(Backend):
+class GpuBackend(Backend):
     """Building one is collective, and raises `devices.NoDevice` on all ranks if any has no GPU."""
 
-    name = "cuda"
-
-    def __init__(self, comm: Communicator) -> None:
+    def __init__(self, comm: Communicator, name: str = "cuda") -> None:
         super().__init__(comm)
-        self.device = devices.claim_device(comm)
+        self.name = name
+        self.device = devices.claim_device(comm, name)
         self.xp = devices.import_cupy()
         self.gpu_aware, self.gpu_aware_reason = gpu_aware_mpi(comm)
-        self.description = f"cuda ({self.device.name}, {self.device.memory / 2**30:.0f} GiB)"
+        self.description = f"{name} ({self.device.name}, {self.device.memory / 2**30:.0f} GiB)"
         if comm.size > 1:
             route = "from GPU to GPU" if self.gpu_aware else "through the host"
             self.description += f", messages {route} ({self.gpu_aware_reason})"

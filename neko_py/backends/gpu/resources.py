@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from neko_py.backends import samples
-from neko_py.backends.cuda import devices, sources
-from neko_py.backends.cuda.backend import COMPILER_OPTIONS
+from neko_py.backends.gpu import devices, sources
+from neko_py.backends.gpu.backend import COMPILER_OPTIONS
 from neko_py.backends.kernels import Kernels
 from neko_py.errors import InputError
 

@@ -13,7 +13,7 @@ import numpy as np
 from neko_py.backends import samples
 from neko_py.backends.backend import Backend
 from neko_py.backends.cpu.backend import CpuBackend
-from neko_py.backends.cuda.resources import Recorder
+from neko_py.backends.gpu.resources import Recorder
 from neko_py.parallel import Communicator
 
 #: Enough for several blocks, and a prime, so that the last block is not full.

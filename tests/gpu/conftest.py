@@ -2,9 +2,9 @@ import shutil
 
 import pytest
 
-from tests.cuda.emulation import emulated
-from tests.cuda.emulation.compiler import COMPILER
-from tests.cuda.gpu import why_no_gpu
+from tests.gpu.emulation import emulated
+from tests.gpu.emulation.compiler import COMPILER
+from tests.gpu.gpu import why_no_gpu
 
 
 @pytest.fixture

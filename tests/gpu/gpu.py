@@ -3,8 +3,8 @@
 import functools
 from contextlib import nullcontext
 
-from neko_py.backends.cuda import devices
-from tests.cuda.emulation import emulated
+from neko_py.backends.gpu import devices
+from tests.gpu.emulation import emulated
 
 
 @functools.cache

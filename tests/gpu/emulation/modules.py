@@ -5,7 +5,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import scipy.special
 
-from tests.cuda.emulation.array import (
+from tests.gpu.emulation.array import (
     REDUCTIONS,
     compute,
     elementwise,
@@ -13,8 +13,8 @@ from tests.cuda.emulation.array import (
     operands,
     reduction,
 )
-from tests.cuda.emulation.device import device
-from tests.cuda.emulation.launch import RawKernel
+from tests.gpu.emulation.device import device
+from tests.gpu.emulation.launch import RawKernel
 
 UFUNCS = """
     absolute abs add arccos arcsin arctan arctan2 ceil cos cosh exp floor fmod hypot isfinite isnan

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from neko_py.backends.cuda import resources
-from neko_py.backends.cuda.resources import Compiler, Usage
+from neko_py.backends.gpu import resources
+from neko_py.backends.gpu.resources import Compiler, Usage
 from tests.support.ranks import PROJECT_ROOT
 
 pytestmark = pytest.mark.skipif(

@@ -3,7 +3,7 @@
 import pytest
 
 from neko_py import Case
-from tests.cuda.counts import count_step
+from tests.gpu.counts import count_step
 from tests.support.cases import tiny_case
 from tests.support.shared import shared_path
 

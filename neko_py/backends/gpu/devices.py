@@ -109,7 +109,7 @@ def _avoid_unwritable_cache() -> None:
             os.environ["CUPY_CACHE_DIR"] = os.sep  # it must exist, but is not used
 
 
-def claim_device(comm: Communicator) -> Device:
+def claim_device(comm: Communicator, platform: str = "cuda") -> Device:
     """Make one GPU current on each rank, and try it. Collective."""
     with comm.agree():
         cupy = import_cupy()

@@ -5,8 +5,8 @@ import importlib.util
 import pytest
 
 from neko_py.backends import samples
-from neko_py.backends.cuda import checkup, resources
-from neko_py.backends.cuda.backend import CudaBackend
+from neko_py.backends.gpu import checkup, resources
+from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.cli import main
 from neko_py.cli.doctor import parse_orders
 from tests.support.ranks import run_on_ranks
@@ -61,7 +61,7 @@ def test_kernels_are_checked_and_a_wrong_one_is_found(capsys, monkeypatch):
     out = capsys.readouterr().out
     assert "Back end   cuda" in out and "GB/s" in out and "Every kernel agrees" in out
 
-    monkeypatch.setattr(CudaBackend, "combine", lambda *arguments, **options: None)
+    monkeypatch.setattr(GpuBackend, "combine", lambda *arguments, **options: None)
     assert main(command) == 1
     out, err = capsys.readouterr()
     assert [line.split()[0] for line in out.splitlines() if "WRONG" in line] == ["combine"]

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from tests.cuda.emulation.device import device
+from tests.gpu.emulation.device import device
 
 SCALARS = (bool, int, float, np.bool_, np.integer, np.floating)
 

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from tests.cuda.emulation.array import ndarray
-from tests.cuda.emulation.compiler import HostKernel, KernelFault
-from tests.cuda.emulation.device import device
+from tests.gpu.emulation.array import ndarray
+from tests.gpu.emulation.compiler import HostKernel, KernelFault
+from tests.gpu.emulation.device import device
 
 MAX_THREADS, MAX_BLOCKS, MAX_SHARED_BYTES = 1024, 2**31 - 1, 48 * 1024
 

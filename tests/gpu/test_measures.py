@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.cuda.compare import compare_back_ends
 from tests.flows.flows import box, on, starting_from
+from tests.gpu.compare import compare_back_ends
 from tests.support.cases import read_table, tiny_case
 from tests.support.measures import LOW, Hooks, assert_first_row, known_flow, of
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from neko_py.backends import select_backend
-from neko_py.backends.cuda import backend as cuda_backend
-from neko_py.backends.cuda import devices, gpu_aware
+from neko_py.backends.gpu import backend as cuda_backend
+from neko_py.backends.gpu import devices, gpu_aware
 from neko_py.errors import InputError
 from neko_py.parallel import Communicator
-from tests.cuda.emulation import device
+from tests.gpu.emulation import device
 from tests.support.cases import tiny_case, write_case
 from tests.support.ranks import PROJECT_ROOT, run_on_ranks
 
@@ -161,7 +161,7 @@ from neko_py.backends import select_backend
 from neko_py.cli import main
 from neko_py.errors import InputError
 from neko_py.parallel import Communicator
-from tests.cuda.emulation import device, emulated
+from tests.gpu.emulation import device, emulated
 
 comm = Communicator(MPI.COMM_WORLD)
 logging.basicConfig(stream=sys.stdout, format="%(message)s")

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from neko_py.backends import select_backend
-from neko_py.backends.cuda.sources import REDUCING_BLOCKS
+from neko_py.backends.gpu.sources import REDUCING_BLOCKS
 from neko_py.backends.samples import Sample, element_samples, vector_samples
 from neko_py.parallel import Communicator
 from tests.backends.oracle import check_against_oracle
-from tests.cuda.emulation import device, emulated
-from tests.cuda.emulation.compiler import is_sanitized, sanitizer_environment
+from tests.gpu.emulation import device, emulated
+from tests.gpu.emulation.compiler import is_sanitized, sanitizer_environment
 from tests.support.ranks import PROJECT_ROOT
 
 pytestmark = pytest.mark.cuda
@@ -57,7 +57,7 @@ def test_kernels_of_two_dimensions_match_numpy(backend, order):
 @pytest.mark.parametrize("order", orders(4))
 def test_kernels_stay_within_their_arrays(emulation, order, dimension):
     environment = os.environ | sanitizer_environment()
-    command = [sys.executable, "-m", "tests.cuda.test_kernels", str(order), str(dimension)]
+    command = [sys.executable, "-m", "tests.gpu.test_kernels", str(order), str(dimension)]
     done = subprocess.run(
         command, env=environment, cwd=PROJECT_ROOT, capture_output=True, text=True
     )
