@@ -5,7 +5,11 @@
 
 using Index = long long;
 
+#ifdef __HIP__  // where a second bound would count waves for each SIMD unit, not blocks
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#else
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
+#endif
 #define DEVICE __device__ __forceinline__
 
 // The blocks stride over the work, so that any grid is right.

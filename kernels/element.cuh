@@ -38,7 +38,11 @@ struct Factors {
     DEVICE T operator()(int quantity, int point) const {
         // Hidden from the compiler, which would work out all offsets ahead and spill them.
         int row = stride;
+#ifdef __HIP__
+        asm volatile("" : "+v"(row), "+v"(point));
+#else
         asm volatile("" : "+r"(row), "+r"(point));
+#endif
         return values[unsigned(quantity * row + point * step)];
     }
 };

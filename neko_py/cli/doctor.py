@@ -32,7 +32,7 @@ Say = Callable[[str], None]
     "--compile",
     "architecture",
     metavar="ARCH",
-    help="Only compile the CUDA kernels, as for sm_80, and list what they use. Needs no GPU.",
+    help="Only compile the kernels, as for sm_80 or gfx90a, and list what they use. Needs no GPU.",
 )
 @click.option(
     "--orders", default="7", show_default=True, help="Polynomial orders, as in 1-15 or 3,7."
@@ -77,16 +77,18 @@ def parse_orders(text: str) -> list[int]:
 
 
 def _compile(architecture: str, orders: list[int], dimension: int, say: Say) -> None:
+    from neko_py.backends.gpu.compilers import is_amd
     from neko_py.backends.gpu.resources import survey
 
     rows, usages = survey(architecture, orders, dimension), []
-    say(f"Registers a thread; shared memory, stack and spills in bytes; for {architecture}.")
-    say(f"order  {'kernel':<36}threads  registers  shared  stack  spills")
+    local = "scratch" if is_amd(architecture) else "stack"
+    say(f"Registers per thread; shared memory, {local} and spills in bytes; for {architecture}.")
+    say(f"order  {'kernel':<36}threads  registers  shared{local:>9}  spills")
     for order, label, use in rows:
         usages.append(use)
         say(
             f"{order or 'any':>5}  {label:<36}{use.threads:7}{use.registers:11}{use.shared:8}"
-            f"{use.stack:7}{use.spills:8}" + f"  FAILED: {use.fault}" * bool(use.fault)
+            f"{use.stack:9}{use.spills:8}" + f"  FAILED: {use.fault}" * bool(use.fault)
         )
     failed, spilling = sum(bool(use.fault) for use in usages), sum(use.spills > 0 for use in usages)
     say(f"{len(usages)} kernels: {failed} failed, {spilling} with spills.")

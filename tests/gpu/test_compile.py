@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from neko_py.backends.gpu import resources
-from neko_py.backends.gpu.resources import Compiler, Usage
+from neko_py.backends.gpu.compilers import Usage, compiler_for
 from tests.support.ranks import PROJECT_ROOT
 
 pytestmark = pytest.mark.skipif(
@@ -47,7 +47,7 @@ def test_the_samples_reach_every_kernel():
 
 def usage_of(body, threads=1024):
     text = f'extern "C" __global__ __launch_bounds__({threads}) void k(double* x) {{ {body} }}'
-    return Compiler("sm_80").usage(SimpleNamespace(name="k", text=text, threads=threads))
+    return compiler_for("sm_80").usage(SimpleNamespace(name="k", text=text, threads=threads))
 
 
 def test_spills_and_shared_memory_are_seen():

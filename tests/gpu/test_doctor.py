@@ -5,7 +5,7 @@ import importlib.util
 import pytest
 
 from neko_py.backends import samples
-from neko_py.backends.gpu import checkup, resources
+from neko_py.backends.gpu import checkup, compilers
 from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.cli import main
 from neko_py.cli.doctor import parse_orders
@@ -48,7 +48,7 @@ def test_the_table_of_a_compilation_and_a_kernel_beyond_the_limits(capsys, monke
     assert row.split()[:2] == ["2", "helmholtz"] and summary.startswith("2 kernels: 0 failed")
     assert min(threads, registers, shared) > 0 and spills == 0
 
-    monkeypatch.setattr(resources, "MOST_THREADS", 8)
+    monkeypatch.setattr(compilers, "MOST_THREADS", 8)
     assert main(["doctor", "--compile", "sm_80", "--orders", "2"]) == 1
     out, err = capsys.readouterr()
     assert out.count("FAILED") == 2 and "cannot run on sm_80" in err
