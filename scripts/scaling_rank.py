@@ -10,7 +10,6 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import pyamg  # noqa: F401 (a tiny mesh would not load it)
 from numba.core import event
 
 from neko_py import Simulation, launch

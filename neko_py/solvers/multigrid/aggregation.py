@@ -35,18 +35,61 @@ def coarsen(matrix: SplitMatrix) -> tuple[sparse.csr_array, SplitMatrix]:
 
 
 def _aggregates(links: sparse.csr_array) -> np.ndarray:
-    """The aggregate of each unknown, counted from 0."""
-    from pyamg.aggregation import standard_aggregation
-    from pyamg.strength import classical_strength_of_connection
+    """The aggregate of each unknown, counted from 0. They equal pyamg's standard aggregates."""
+    count = links.shape[0]
+    strong = _strong_links(links)
+    graph = strong + strong.T
+    rows, columns = _rows(graph), graph.indices
+    linked = np.zeros(count, bool)
+    linked[rows[rows != columns]] = True
 
-    if not links.nnz:
-        return np.arange(links.shape[0])
-    links = sparse.csr_matrix(
-        (links.data, links.indices.astype("i4"), links.indptr.astype("i4")), links.shape
-    )
-    strong = classical_strength_of_connection(links, theta=STRENGTH, norm="min")
-    members = standard_aggregation((strong + strong.T).tocsr())[0].tocoo()
+    # Each root makes an aggregate with its neighbours.
+    roots = _roots(graph, np.flatnonzero(linked))
+    aggregates = np.full(count, -1)
+    aggregates[roots] = np.arange(len(roots))
+    around_roots = graph[roots]
+    aggregates[around_roots.indices] = _rows(around_roots)
+
+    # The rest join the first of their neighbours that is in one.
+    placed = aggregates >= 0
+    offers = np.flatnonzero(~placed[rows] & placed[columns])
+    first = offers[np.diff(rows[offers], prepend=-1) > 0]
+    aggregates[rows[first]] = aggregates[columns[first]]
+
     # An unknown with no strong link stands alone, so that constants stay in the coarse space.
-    aggregates = members.shape[1] + np.arange(links.shape[0])
-    aggregates[members.row] = members.col
-    return np.unique(aggregates, return_inverse=True)[1]
+    aggregates[~linked] = len(roots) + np.arange(count - linked.sum())
+    return aggregates
+
+
+def _strong_links(links: sparse.csr_array) -> sparse.csr_array:
+    """Flags the diagonal and the strong links, in the order in which they are stored."""
+    rows = _rows(links)
+    on_diagonal = rows == links.indices
+    pull = np.where(on_diagonal, 0, -links.data)
+    strongest = np.zeros(links.shape[0], pull.dtype)
+    np.maximum.at(strongest, rows, pull)
+    is_strong = (on_diagonal | (pull >= STRENGTH * strongest[rows])) & (links.data != 0)
+    strong = sparse.csr_array((is_strong, links.indices, links.indptr), links.shape, copy=True)
+    strong.eliminate_zeros()
+    return strong
+
+
+def _roots(graph: sparse.csr_array, candidates: np.ndarray) -> np.ndarray:
+    """In turn, each candidate that is neither beside an earlier root nor shares its neighbour."""
+    # The search is sequential. Compiling it would take longer than running it like this.
+    starts, columns = graph.indptr.tolist(), graph.indices.data
+    roots: list[int] = []
+    taken: set[int] = set()
+    for unknown in candidates.tolist():
+        if unknown not in taken:
+            neighbours = columns[starts[unknown] : starts[unknown + 1]]
+            if taken.isdisjoint(neighbours):
+                roots.append(unknown)
+                taken.add(unknown)
+                taken.update(neighbours)
+    return np.array(roots, np.int64)
+
+
+def _rows(matrix: sparse.csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
