@@ -100,15 +100,13 @@ def _report(
     comm: Communicator, orders: list[int], dimension: int, elements: int | None, say: Say
 ) -> None:
     from neko_py.backends import select_backend
-    from neko_py.backends.gpu import devices
     from neko_py.backends.gpu.backend import GpuBackend
 
     say(f"Python     {platform.python_version()} on {platform.platform()}")
     say(f"Packages   {', '.join(f'{name} {metadata.version(name)}' for name in PACKAGES)}")
     say(f"MPI        {_mpi_library()}")
     say(f"Ranks      {comm.size}, on {len(set(comm.allgather(platform.node())))} node(s)")
-    driver = devices.driver_version()
-    say(f"Driver     {f'for CUDA {_dotted(driver)}' if driver else 'no NVIDIA driver'}")
+    say(f"Driver     {_drivers()}")
     say(f"CuPy       {_cupy_packages()}")
     backend = select_backend("auto", comm)
     say(f"Back end   {backend.description}")
@@ -129,8 +127,15 @@ def _report(
             say("Every kernel agrees with the CPU.")
 
 
-def _dotted(version: int) -> str:
-    return f"{version // 1000}.{version % 1000 // 10}"
+def _drivers() -> str:
+    from neko_py.backends.gpu import devices, rocm
+
+    found = []
+    if version := devices.driver_version():
+        found.append(f"NVIDIA, for CUDA {version // 1000}.{version % 1000 // 10}")
+    if rocm.has_driver():
+        found.append(f"AMD, at {rocm.DRIVER}")
+    return "; ".join(found) or "no NVIDIA or AMD driver"
 
 
 def _mpi_library() -> str:
@@ -147,15 +152,20 @@ def _mpi_library() -> str:
 
 
 def _cupy_packages() -> str:
-    names = sorted({(package.name or "", package.version) for package in metadata.distributions()})
-    found = [" ".join(name) for name in names if re.fullmatch(r"cupy(-cuda\w+)?", name[0])]
+    from neko_py.backends.gpu.platforms import cupy_packages
+
+    found = [" ".join(package) for package in cupy_packages().items()]
     return ", ".join(found) + " (these clash; keep one)" * (len(found) > 1) or "not installed"
 
 
 def _describe_gpus(backend: GpuBackend, say: Say) -> None:
-    from neko_py.backends.gpu import devices
+    from neko_py.backends.gpu import devices, rocm
+    from neko_py.backends.gpu.platforms import PLATFORMS
 
-    say(f"NVRTC      {'.'.join(map(str, backend.xp.cuda.nvrtc.getVersion()))}")
+    version = ".".join(map(str, backend.xp.cuda.nvrtc.getVersion()))
+    say(f"{PLATFORMS[backend.name].compiler:<11}{version}")
+    if backend.name == "hip":
+        say(f"ROCm       {rocm.home()}")
     say(f"Cache      {devices.cache_folder() if devices.keeps_kernels() else 'in memory only'}")
     for rank, (node, gpu) in enumerate(backend.comm.allgather((platform.node(), backend.device))):
         say(f"Rank {rank:<6}{node}, GPU {gpu.number} at {gpu.bus}: {gpu.name}, {gpu.architecture}")

@@ -11,7 +11,7 @@ from neko_py.cli.options import case_options, load_case
 @case_options
 @click.option(
     "--backend",
-    type=click.Choice(["auto", "cpu", "cuda"]),
+    type=click.Choice(["auto", "cpu", "cuda", "hip"]),
     default="auto",
     show_default=True,
     help="Where the kernels run.",

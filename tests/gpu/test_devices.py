@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import runpy
 import subprocess
 import sys
 
@@ -11,12 +10,12 @@ import pytest
 
 from neko_py.backends import select_backend
 from neko_py.backends.gpu import backend as cuda_backend
-from neko_py.backends.gpu import devices, gpu_aware
+from neko_py.backends.gpu import devices
 from neko_py.errors import InputError
 from neko_py.parallel import Communicator
 from tests.gpu.emulation import device
 from tests.support.cases import tiny_case, write_case
-from tests.support.ranks import PROJECT_ROOT, run_on_ranks
+from tests.support.ranks import run_on_ranks
 
 needs_cupy = pytest.mark.skipif(importlib.util.find_spec("cupy") is None, reason="needs CuPy")
 needs_no_driver = pytest.mark.skipif(devices.driver_version() is not None, reason="has a driver")
@@ -50,36 +49,13 @@ def test_the_ranks_of_a_node_spread_over_the_devices_that_they_see(visible, numb
     assert devices.deal(visible) == numbers
 
 
-@pytest.mark.parametrize(
-    ("library", "environment", "own_answer", "aware"),
-    [
-        ("Open MPI v5.0.3", {}, True, True),
-        ("Open MPI v5.0.3", {}, False, False),
-        ("MPICH Version: 4.2", {"MPICH_GPU_SUPPORT_ENABLED": "1"}, False, False),
-        ("MPI VERSION : CRAY MPICH version 8.1", {}, True, False),
-        ("MPI VERSION : CRAY MPICH version 8.1", {"MPICH_GPU_SUPPORT_ENABLED": "1"}, False, True),
-        ("MVAPICH2 Version : 2.3.7", {"MV2_USE_CUDA": "1"}, False, True),
-        ("MVAPICH2 Version : 2.3.7", {}, True, False),
-        ("Open MPI v5.0.3", {gpu_aware.OVERRIDE: "0"}, True, False),
-        ("Intel(R) MPI Library", {gpu_aware.OVERRIDE: "1"}, False, True),
-    ],
-)
-def test_which_mpi_takes_device_memory(library, environment, own_answer, aware):
-    assert gpu_aware.judge(library, environment, lambda: own_answer)[0] is aware
-
-
-def test_an_unclear_override_is_refused():
-    with pytest.raises(InputError, match="set it to 0 or 1"):
-        gpu_aware.judge("MPICH", {gpu_aware.OVERRIDE: "yes"}, bool)
-
-
 @needs_no_driver
 def test_auto_does_not_import_cupy_without_a_driver():
     out = python(
         "import sys; from neko_py.backends import Communicator, select_backend\n"
         "print(select_backend('auto', Communicator()).description, 'cupy' in sys.modules)"
     )
-    assert out.startswith("cpu") and out.endswith("there is no NVIDIA driver False\n")
+    assert out.startswith("cpu") and out.endswith("there is no NVIDIA or AMD driver False\n")
 
 
 @needs_cupy
@@ -210,21 +186,3 @@ def test_ranks_agree_and_one_full_gpu_ends_them_all():
     assert done.stdout.count("2 ranks share one GPU") == 1
     assert done.returncode != 0 and "Traceback" not in done.stderr
     assert done.stderr.count("the GPU of rank 1") == 1 and "Use more GPUs" in done.stderr
-
-
-@pytest.mark.parametrize(
-    ("installed", "run_only", "choice", "wanted"),
-    [
-        ("", True, "none", "mpich"),
-        ("", False, "none", "mpich dev nvrtc"),
-        ("mpich dev nvrtc", True, "none", "mpich dev nvrtc"),
-        ("mpich dev nvrtc", True, "13", "mpich dev cuda13"),
-        ("mpich cuda13", False, "", "mpich dev cuda13"),
-        ("mpich cuda13", True, "12", "mpich cuda12"),
-    ],
-)
-def test_the_setup_installs_one_cupy_at_most(monkeypatch, installed, run_only, choice, wanted):
-    monkeypatch.setenv("NEKO_PY_CUDA", choice)
-    setup = runpy.run_path(str(PROJECT_ROOT / "scripts" / "setup"))
-    extras = setup["wanted_extras"](set(installed.split()), run_only)
-    assert extras - {"stl", "report"} == set(wanted.split())

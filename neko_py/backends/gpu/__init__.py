@@ -1,1 +1,1 @@
-"""NVIDIA GPUs, through CuPy. Importing this package does not import CuPy."""
+"""NVIDIA and AMD GPUs, through CuPy. Importing this package does not import CuPy."""

@@ -61,13 +61,13 @@ class Nvrtc:
 
     def __init__(self, architecture: str) -> None:
         try:
-            self._nvrtc = devices.import_cupy().cuda.nvrtc
+            self._nvrtc = devices.import_cupy("cuda").cuda.nvrtc
             version, known = self._nvrtc.getVersion(), self._nvrtc.getSupportedArchs()
         except Exception as error:
             cause = error.cause if isinstance(error, devices.NoDevice) else devices.brief(error)
             raise InputError(
-                f"--compile needs CuPy and NVRTC ({cause}). Install the `nvrtc` extra: "
-                "`pip install '.[nvrtc]'` in neko_py's folder, or `scripts/setup`."
+                f"--compile {architecture} needs CuPy and NVRTC ({cause}). Install the `nvrtc` "
+                "extra in place of any other CuPy: `pip install '.[nvrtc]'` in neko_py's folder."
             ) from None
         names = [f"sm_{number}" for number in known]
         if architecture not in names:

@@ -12,6 +12,19 @@ DRIVER = "/dev/kfd"
 USUAL_HOME = "/opt/rocm"
 
 
+def has_driver() -> bool:
+    return os.path.exists(DRIVER)
+
+
+def complete_environment() -> None:
+    """CuPy reads only ROCM_HOME, where many sites set ROCM_PATH, and runs `hipcc` from PATH."""
+    if "ROCM_HOME" not in os.environ and os.path.isdir(os.environ.get("ROCM_PATH", "")):
+        os.environ["ROCM_HOME"] = os.environ["ROCM_PATH"]
+    folder = home()
+    if folder and not shutil.which("hipcc") and shutil.which("hipcc", path=folder / "bin"):
+        os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), str(folder / "bin")])
+
+
 def home() -> Path | None:
     """The folder in which CuPy looks for ROCm's headers."""
     if os.path.exists(named := os.environ.get("ROCM_HOME", "")):
