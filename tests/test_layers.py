@@ -22,6 +22,7 @@ LAYERS = [
     "restart",
     "preparation",
     "simulation results",
+    "benchmarks",
     "__init__",
     "cli",
     "__main__",

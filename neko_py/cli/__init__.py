@@ -14,6 +14,7 @@ from functools import partial
 import click
 
 from neko_py import launch
+from neko_py.cli.bench import bench
 from neko_py.cli.check import check
 from neko_py.cli.doctor import doctor
 from neko_py.cli.example import example
@@ -41,7 +42,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, check, example, mesh, report, doctor],
+    commands=[run, check, example, mesh, report, doctor, bench],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="neko_py")

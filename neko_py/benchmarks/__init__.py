@@ -1,0 +1,1 @@
+"""What `neko-py bench` checks, times and reports."""
