@@ -176,8 +176,9 @@ class Simulation:
         with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
             with interruptions.deferred(interruptions.ALL):
                 self._start()
-                while not self.finished:
-                    self._step(heed_signals=True)
+                with self._outputs.in_background(self._hooks, self.settings.stored_fields()):
+                    while not self.finished:
+                        self._step(heed_signals=True)
             if not self._finalized:
                 self._finalized = True
                 self._hooks.call("finalize", self._hooks.time())
@@ -189,6 +190,10 @@ class Simulation:
         with _with_one_voice(self.comm), self._thread_pools.limit(limits=1):
             self._start()
             return self._step()
+
+    def wait_for_output(self) -> None:
+        """Return once the files of all earlier steps are on disk. Only a hook needs this."""
+        self._outputs.folder.queue.finish()
 
     def _start(self) -> None:
         if self._broken:

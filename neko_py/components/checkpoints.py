@@ -36,7 +36,7 @@ class Checkpoints:
         self._keys, self._folder, self._run, self._case_json = keys, folder, run, case_json
         self._schedule = keys.checkpoint_schedule()
         self._counters = dict.fromkeys([keys.checkpoint_filename, *RESERVED_STEMS], 0)
-        self._postponed = self._same_run = False
+        self._postponed = self._same_run = self._is_pending = False
         #: The checkpoint that the run began from.
         self.origin: Path | None = None
         #: Those that it has written, with their times.
@@ -67,11 +67,13 @@ class Checkpoints:
     def write(
         self, stem: str, derived: Mapping[str, Any], values: Mapping[str, Any],
         tables: Mapping[str, np.ndarray],
-    ) -> Path:  # fmt: skip
+    ) -> None:  # fmt: skip
         """Write the clock, the equations, the components' arrays and further `values`."""
         from neko_py.io.checkpoint import write_checkpoint
 
-        space, clock = self._run.space, self._run.clock
+        space, clock, queue = self._run.space, self._run.clock, self._folder.queue
+        if self._is_pending:  # two unfinished ones would take more of the disk and the memory
+            queue.finish()
         fields, of_equations = self._run.equations.state(
             projection=self._keys.checkpoint_projection
         )
@@ -89,11 +91,20 @@ class Checkpoints:
             {"clock": clock.state(), **of_equations, "counters": self._counters, **values},
             self._case_json,
             tables,
+            queue,
         )
+        self._is_pending = True
+        queue.then(partial(self._publish, stem, path, clock.t))
+
+    def _publish(self, stem: str, path: Path, t: float) -> None:
+        """What follows once the checkpoint is whole. It does not communicate."""
+        self._is_pending = False
         if stem != DOUBTFUL:
-            self._written.append((clock.t, path))
+            self._written.append((t, path))
             self._prune(stem)
-        return path
+        log.info(f"Wrote {path.name} at t = {t:.9g}")
+        if stem == DOUBTFUL:
+            log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")
 
     def _write_for_neko(self, path: Path) -> None:
         from neko_py.io.neko_checkpoint import write_chkp
@@ -102,16 +113,15 @@ class Checkpoints:
         fields = self._run.equations.state_for_neko()
         if space.grid.dimension == 2:
             fields = {name: partial(_on_slab, name, fetch) for name, fetch in fields.items()}
-        write_chkp(path, space.mesh, space.n, clock.t, clock.dtlag, fields)
+        write_chkp(path, space.mesh, space.n, clock.t, clock.dtlag, fields, self._folder.queue)
 
     def _prune(self, stem: str) -> None:
         """Delete all but the newest of this run. A file of another run that it reads stays."""
         folder, keep = self._folder, self._keys.checkpoint_keep
-        if keep is None:
+        if keep is None or folder.comm.rank:
             return
-        with folder.comm.agree(), writing(folder.path):
-            ours = sorted(folder.numbered(stem, SUFFIX).items()) if folder.comm.rank == 0 else []
-            for _, path in ours[:-keep]:
+        with writing(folder.path):
+            for _, path in sorted(folder.numbered(stem, SUFFIX).items())[:-keep]:
                 given = folder.is_input(path) and not (self._same_run and path == self.origin)
                 twin = path.with_suffix(NEKO_SUFFIX)
                 if self._keys.checkpoint_format == "chkp" and not (given or folder.is_input(twin)):
@@ -122,6 +132,7 @@ class Checkpoints:
     def last_good(self, onset: float) -> Path | None:
         """The newest checkpoint from before a blow-up's onset. Later ones are renamed."""
         folder = self._folder
+        folder.queue.finish()
         with folder.comm.agree(), writing(folder.path):
             for t, path in self._written:
                 if t >= onset and folder.comm.rank == 0 and path.exists():

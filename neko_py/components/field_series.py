@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -53,22 +54,27 @@ class Series:
         # An index lists consecutive files, of which the first holds the mesh.
         if state and folder.comm.broadcast(whole) and self._first == counter > first:
             self._first, self._times = first, list(state.get("times") or [0.0] * (counter - first))
-            self._write_index()
+            with folder.comm.agree():
+                self._write_index(len(self._times))
 
     def path_of(self, counter: int) -> Path:
         return self._folder.path / f"{self._prefix}{counter:05d}{self._format.suffix}"
 
     @contextmanager
     def adding(self, clock: Clock) -> Iterator[Path]:
-        """The block writes the next snapshot, which then joins the index."""
+        """The block writes the next snapshot, which joins the index once it is whole."""
         path = self.path_of(self._next)
         yield path
         self._times.append(clock.t)
-        self._write_index()
-        log.info(f"Wrote {path.name} at t = {clock.t:.9g}")
+        self._folder.queue.then(partial(self._publish, path, len(self._times)))
 
-    def _write_index(self) -> None:
-        self._format.write_index(self._folder.path, self.stem, self._first, self._times)
+    def _publish(self, path: Path, count: int) -> None:
+        self._write_index(count)
+        log.info(f"Wrote {path.name} at t = {self._times[count - 1]:.9g}")
+
+    def _write_index(self, count: int) -> None:
+        if self._folder.comm.rank == 0:
+            self._format.write_index(self._folder.path, self.stem, self._first, self._times[:count])
 
 
 class FieldSeries(Series):
@@ -93,5 +99,6 @@ class FieldSeries(Series):
     def write(self, clock: Clock) -> None:
         backend = self._format.space.backend
         fields = {name: backend.to_host(field) for name, field in self._fields.items()}
+        with_mesh = self._mesh_in_all or not self._times
         with self.adding(clock) as path:
-            self._format.write(path, clock, fields, self._mesh_in_all or not self._times)
+            self._format.write(path, clock, fields, with_mesh, self._folder.queue)

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from neko_py.errors import InputError, NekoError
+from neko_py.io.write_queue import WriteQueue
 from neko_py.parallel import Communicator
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,8 @@ class OutputFolder:
     ) -> None:
         self.path, self._overwrite = path.absolute(), overwrite
         self.comm = comm
+        #: Puts the files that the steps write into the folder, in order.
+        self.queue = WriteQueue(comm)
         self._inputs = {file.resolve() for file in inputs}
         self._backup: Path | None = None
 

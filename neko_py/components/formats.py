@@ -17,8 +17,10 @@ from neko_py.io.adios import import_adios2, write_adios
 from neko_py.io.fld import WORD_SIZES, write_fld
 from neko_py.io.vtkhdf import write_vtkhdf
 from neko_py.io.writing import OutputFile
+from neko_py.parallel import Communicator
 
 if TYPE_CHECKING:
+    from neko_py.io.write_queue import WriteQueue
     from neko_py.physics.clock import Clock
     from neko_py.sem.space import Space
 
@@ -39,7 +41,7 @@ def blocks_of(fields: Sequence[Any]) -> dict[str, Any]:
 
 @dataclass
 class SeriesFormat(ABC):
-    """A snapshot is named `prefix`, a counter and `suffix`. All methods are collective."""
+    """A snapshot is named `prefix`, a counter and `suffix`."""
 
     name: ClassVar[str]
     suffix: ClassVar[str] = ""
@@ -58,10 +60,11 @@ class SeriesFormat(ABC):
     def index_name(self, stem: str, first: int) -> str: ...
 
     @abstractmethod
-    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None: ...
+    def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
+        """One rank calls this alone."""
 
     def _write_text(self, path: Path, text: str) -> None:
-        with OutputFile(path, "Series index", self.space.comm) as file:
+        with OutputFile(path, "Series index", Communicator()) as file:
             file.write_once([(0, text.encode(errors="surrogateescape"))])
 
 
@@ -70,8 +73,11 @@ class VolumeFormat(SeriesFormat):
     """One that holds whole fields."""
 
     @abstractmethod
-    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
-        """`fields` are host arrays."""
+    def write(
+        self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool,
+        queue: WriteQueue,
+    ) -> None:  # fmt: skip
+        """`fields` are host arrays. Collective."""
 
     def _blocks(self, fields: Mapping[str, Any], with_mesh: bool) -> dict[str, Any]:
         mesh = {"X": self.space.geometry.coordinates} if with_mesh else {}
@@ -89,11 +95,14 @@ class Nek5000(VolumeFormat):
         return fld_series.index_name(stem, first)
 
     def write_index(self, folder: Path, stem: str, first: int, times: Sequence[float]) -> None:
-        fld_series.write_index(folder, stem, first, len(times), self.space.comm)
+        fld_series.write_index(folder, stem, first, len(times), Communicator())
 
-    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+    def write(
+        self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool,
+        queue: WriteQueue,
+    ) -> None:  # fmt: skip
         blocks = self._blocks(fields, with_mesh)
-        write_fld(path, self.space.mesh, clock.t, clock.tstep, blocks, self.precision)
+        write_fld(path, self.space.mesh, clock.t, clock.tstep, blocks, self.precision, queue)
 
 
 @dataclass
@@ -133,14 +142,15 @@ class VtkHdf(VtkSeries, VolumeFormat):
     def index_name(self, stem: str, first: int) -> str:
         return f"{stem}{first}.vtkhdf.series"
 
-    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+    def write(
+        self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool,
+        queue: WriteQueue,
+    ) -> None:  # fmt: skip
         named = {name.replace("/", "_"): values for name, values in fields.items()}
         if all(name in named for name in "uvw") and "Velocity" not in named:
             named["Velocity"] = np.stack([named.pop(name) for name in "uvw"])
-        space, real = self.space, self.real
-        write_vtkhdf(
-            path, space.mesh, clock.t, space.geometry.coordinates, named, real, self.subdivide
-        )
+        mesh, coordinates = self.space.mesh, self.space.geometry.coordinates
+        write_vtkhdf(path, mesh, clock.t, coordinates, named, self.real, self.subdivide, queue)
 
 
 @dataclass
@@ -165,6 +175,10 @@ class Adios2(VolumeFormat):
         text = fld_series.index_text(f"{stem}%01d.%05d.bp", first, len(times))
         self._write_text(folder / self.index_name(stem, first), text + "type: adios2-bp\n")
 
-    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+    def write(
+        self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool,
+        queue: WriteQueue,
+    ) -> None:  # fmt: skip
         blocks = self._blocks(fields, with_mesh)
+        # Not in the background: rank 0 would hold all ranks' fields, and ADIOS2 keeps the GIL.
         write_adios(path, self.space.mesh, clock.t, blocks, self.real, self.layout)

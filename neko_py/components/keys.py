@@ -96,6 +96,9 @@ class OutputKeys(Settings):
     """Write fields at this many equal intervals, unless `fluid.output_control` is given."""
     output_at_end: bool = True
     """Write fields and a checkpoint after the last step, whatever their schedules say."""
+    output_in_background: bool | None = None
+    """Write field files and checkpoints while the next steps run. By default this is on, unless a
+    hook or a component of your own runs in each step, since it might read those files."""
     output_boundary: bool = False
     """Write `bdry0.f00000`, which numbers the boundary conditions."""
     output_partitions: bool = False

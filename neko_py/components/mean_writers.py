@@ -21,6 +21,7 @@ from neko_py.sem.point_search import LocatedPoints
 
 if TYPE_CHECKING:
     from neko_py.components.component import RunView
+    from neko_py.io.write_queue import WriteQueue
     from neko_py.physics.clock import Clock
     from neko_py.sem.space import Space
 
@@ -36,13 +37,16 @@ class Flat(Nek5000):
 
     section: Section
 
-    def write(self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool) -> None:
+    def write(
+        self, path: Path, clock: Clock, fields: Mapping[str, Any], with_mesh: bool,
+        queue: WriteQueue,
+    ) -> None:  # fmt: skip
         blocks = blocks_of([self.section(values) for values in fields.values()])
         if "U" in blocks:
             blocks["U"], blocks["S"] = blocks["U"][:2], [*blocks.get("S", ()), blocks["U"][2]]
         if with_mesh:
             blocks["X"] = self.section.coordinates
-        write_flat_fld(path, self.space.comm, clock.t, clock.tstep, blocks, self.precision)
+        write_flat_fld(path, self.space.comm, clock.t, clock.tstep, blocks, self.precision, queue)
 
 
 class SeriesOfMeans:

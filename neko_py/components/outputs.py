@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import logging
-import time
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from neko_py import memory
 from neko_py.components.boundary_map import boundary_map
-from neko_py.components.checkpoints import DERIVED, DOUBTFUL, Checkpoints
+from neko_py.components.checkpoints import DERIVED, Checkpoints
 from neko_py.components.component import RunView
 from neko_py.components.field_series import FieldSeries
 from neko_py.components.formats import Nek5000
@@ -18,6 +20,7 @@ from neko_py.components.lineup import BOUNDARY_SERIES, Entry
 from neko_py.components.manifest import write_manifest
 from neko_py.components.runtime_statistics import RuntimeStatistics
 from neko_py.components.scheduled import ScheduledComponent
+from neko_py.components.snapshot_room import snapshot_room
 from neko_py.components.step_log import StepLog
 from neko_py.errors import InputError
 from neko_py.io.partitions import PartitionFile
@@ -25,8 +28,15 @@ from neko_py.physics.names import FLOW_FIELDS
 
 if TYPE_CHECKING:
     from neko_py.io.checkpoint import Checkpoint
+    from neko_py.physics.hooks import UserHooks
 
 log = logging.getLogger(__name__)
+
+#: The hooks that run between one step's files and the next step's.
+STEP_HOOKS = (
+    *("preprocess", "source_term", "dirichlet_conditions", "neumann_conditions"),
+    *("material_properties", "compute"),
+)
 
 
 class Outputs:
@@ -58,8 +68,40 @@ class Outputs:
             self._partitions = PartitionFile(folder.path / "partitions.vtk", run.space.mesh)
         self._restored: Mapping[str, Any] = {}
         self._fault: InputError | None = None
-        #: The longest that the files of one step have taken.
-        self.slowest_seconds = 0.0
+        self._measure_room: Callable[[], int] | None = None
+
+    @property
+    def slowest_seconds(self) -> float:
+        """The longest that the files of one step have taken to reach the disk."""
+        return self.folder.queue.slowest_seconds
+
+    @contextmanager
+    def in_background(self, hooks: UserHooks, stored_fields: int) -> Iterator[None]:
+        """Within the block, files may follow their step. After it, all are on disk."""
+        self._measure_room = partial(self._room, hooks, stored_fields)
+        try:
+            with self.folder.queue.finishing():
+                yield
+        finally:
+            self._measure_room = None
+
+    def _room(self, hooks: UserHooks, stored_fields: int) -> int:
+        """The bytes that this rank may hold for files in the background; 0 for no such files."""
+        space, wanted = self._run.space, self._keys.output_in_background
+        readers = [f"the hook {name}" for name in STEP_HOOKS if hooks.has(name)]
+        for part in self.components:
+            if not type(part.component).__module__.startswith("neko_py."):
+                readers.append(f"the component {part.name}")
+        if wanted is None and readers:
+            log.info(
+                f"The steps wait for their files, since {readers[0]} might read them. "
+                "If it does not, set output_in_background to true."
+            )
+            return 0
+        if wanted is False:
+            return 0
+        _, usual = memory.bytes_needed(math.prod(space.shape), stored_fields)
+        return snapshot_room(space.comm, usual if space.backend.name == "cpu" else 0)
 
     def restore_numbers(self, checkpoint: Checkpoint) -> None:
         """This comes first, since properties may depend on them."""
@@ -176,7 +218,16 @@ class Outputs:
 
         A run that ends `in_haste` adds nothing but its checkpoint.
         """
-        began = time.perf_counter()
+        queue = self.folder.queue
+        published = queue.publish_finished()
+        # No step follows the last, so a copy of its fields would gain nothing.
+        with queue.step(None if last else self._measure_room):
+            wrote = self._write_due(last, in_doubt, in_haste)
+        if self._fault:
+            raise self._fault
+        return wrote or published
+
+    def _write_due(self, last: bool, in_doubt: bool, in_haste: bool) -> bool:
         wrote_fields = self._write_fields(last and not in_haste)
         # The checkpoint comes last: it counts the other files, which must then exist.
         if stem := self.checkpoints.due(last or self._fault is not None, in_doubt):
@@ -187,13 +238,7 @@ class Outputs:
             }
             stored = {name: f for part in self.components for name, f in part.stored().items()}
             tables = {k: v for part in self.components for k, v in part.component.tables().items()}
-            path = self.checkpoints.write(stem, stored, values, tables)
-            self._announce(path)
-            if stem == DOUBTFUL:
-                log.warning(f"The flow seems to be blowing up, so its state went to {path.name}.")
-        if self._fault:
-            raise self._fault
-        self.slowest_seconds = max(self.slowest_seconds, time.perf_counter() - began)
+            self.checkpoints.write(stem, stored, values, tables)
         return wrote_fields or stem is not None
 
     def _write_fields(self, last: bool) -> bool:

@@ -143,7 +143,7 @@ class Sheet(Component):
             numbers["AveragingTime"] = self._mean.duration
         arrays = dict(zip(self._names, np.split(values, np.cumsum(sizes))[:-1], strict=True))
         with self._series.adding(clock) as path:
-            self._polygons.write(path, arrays, numbers, self._format.real)
+            self._polygons.write(path, arrays, numbers, self._format.real, self._run.folder.queue)
 
     def open(self, state: Mapping[str, Any], same_run: bool) -> None:
         is_ours = state.get("stem") == self._series.stem

@@ -220,7 +220,9 @@ class Statistics(Component):
         clock, duration = self._run.clock, self._latest - self._begun
         self._run.space.backend.combine(self._sums, 1 / duration, self._sums)
         self._writer.write(clock)
-        self._records.append([clock.tstep, clock.t, self._begun, duration, self._samples])
+        record = [clock.tstep, clock.t, self._begun, duration, self._samples]
+        # A reader takes the row to mean that the file is there.
+        self._run.folder.queue.then(lambda: self._records.append(record))
         self._sums.fill(0)
         self._begun, self._samples = self._latest, 0
 

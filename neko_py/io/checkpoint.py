@@ -28,6 +28,7 @@ from neko_py.io.checksum import crc32
 from neko_py.io.lazy_fields import LazyFields
 from neko_py.io.mesh_fingerprint import check_same_mesh, sample_positions
 from neko_py.io.rows import ElementOrder
+from neko_py.io.write_queue import WriteQueue
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator
@@ -53,6 +54,7 @@ def write_checkpoint(
     values: dict[str, Any],
     case_json: str,
     tables: Mapping[str, np.ndarray] | None = None,
+    queue: WriteQueue | None = None,
 ) -> None:
     """Write a checkpoint that appears whole or not at all. Collective.
 
@@ -67,7 +69,7 @@ def write_checkpoint(
         "case": case_json,
         "field_names": json.dumps(list(fields)),
     }
-    with OutputFile(path, "Checkpoint", mesh.comm) as file, _Writer(file, mesh) as writer:
+    with OutputFile(path, "Checkpoint", mesh.comm, queue) as file, _Writer(file, mesh) as writer:
         writer.add_table(SAMPLES, sample_positions(mesh).astype("<f8", copy=False))
         writer.add_table(PARTNERS, mesh.partners.astype("<i8", copy=False))
         n, dimension = 0, mesh.dimension
@@ -150,14 +152,15 @@ class _Writer:
             self._outline.close()
 
     def add_table(self, name: str, rows: np.ndarray) -> None:
-        self.add_share(name, self._order.to_slice(rows), self._total)
+        ordered = self._order.to_slice(rows)
+        self.add_share(name, ordered, self._total, np.may_share_memory(ordered, rows))
 
-    def add_share(self, name: str, rows: np.ndarray, total: int) -> None:
+    def add_share(self, name: str, rows: np.ndarray, total: int, may_change: bool = True) -> None:
         checksum, offset = crc32(self._comm, rows), 0
         if self._outline:
             offset = self._outline.reserve(name, (total, *rows.shape[1:]), rows.dtype)
             self._outline.root[name].attrs["crc32"] = np.uint32(checksum)
-        self._file.write_table(self._comm.broadcast(offset), rows, total)
+        self._file.write_table(self._comm.broadcast(offset), rows, total, may_change)
 
     def finish(self, n: int, dimension: int, texts: dict[str, str]) -> None:
         pieces: list[tuple[int, bytes]] = []

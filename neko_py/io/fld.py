@@ -18,6 +18,7 @@ import numpy as np
 from neko_py.io.fld_header import HEADER_SIZE, VECTOR_CODES, Header, read_header
 from neko_py.io.reading import InputFile
 from neko_py.io.rows import ElementOrder
+from neko_py.io.write_queue import WriteQueue
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 from neko_py.parallel import Communicator
@@ -52,6 +53,7 @@ def write_fld(
     step: int,
     blocks: Mapping[str, Any],
     precision: Literal["single", "double"] = "single",
+    queue: WriteQueue | None = None,
 ) -> None:
     """Write host arrays, laid out as `FieldFile.blocks`, in mesh order. Collective."""
     codes, arrays = _in_file_order(blocks, mesh.count)
@@ -62,7 +64,7 @@ def write_fld(
         codes, arrays = _listed({**blocks, "S": [*blocks.get("S", ()), blocks["U"][2]]})
     header = Header(WORD_SIZES[precision], n, dimension, total, time, step, codes, ends_in_w=has_w)
     order = ElementOrder(mesh.comm, mesh.element_ids, total)
-    with OutputFile(path, "Field file", mesh.comm) as file, np.errstate(over="ignore"):
+    with OutputFile(path, "Field file", mesh.comm, queue) as file, np.errstate(over="ignore"):
         file.write_once([(0, header.to_bytes())])
         ids = np.arange(order.share.start + 1, order.share.stop + 1, dtype="<i4")
         offset = file.write_table(HEADER_SIZE, ids, total)
@@ -79,13 +81,13 @@ def write_fld(
 
 def write_flat_fld(
     path: str | Path, comm: Communicator, time: float, step: int, blocks: Mapping[str, Any],
-    precision: Literal["single", "double"],
+    precision: Literal["single", "double"], queue: WriteQueue | None = None,
 ) -> None:  # fmt: skip
     """Write a two-dimensional file from [element, n, n] arrays that all ranks hold whole."""
     codes, arrays = _listed(blocks)
     total, n = arrays[0].shape[-3], arrays[0].shape[-1]
     header, share = Header(WORD_SIZES[precision], n, 2, total, time, step, codes), comm.share(total)
-    with OutputFile(path, "Field file", comm) as file, np.errstate(over="ignore"):
+    with OutputFile(path, "Field file", comm, queue) as file, np.errstate(over="ignore"):
         file.write_once([(0, header.to_bytes())])
         offset = file.write_table(HEADER_SIZE, np.array(share, "<i4") + 1, total)
         for array in arrays:

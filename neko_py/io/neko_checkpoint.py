@@ -15,6 +15,7 @@ from neko_py.io.checkpoint_file import opened_hdf5
 from neko_py.io.lazy_fields import LazyFields
 from neko_py.io.reading import InputFile
 from neko_py.io.rows import ElementOrder
+from neko_py.io.write_queue import WriteQueue
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 
@@ -171,7 +172,7 @@ class _Fields(LazyFields):
 
 def write_chkp(
     path: Path, mesh: Mesh, n: int, time: float, steps: Sequence[float],
-    fields: Mapping[str, Callable[[], np.ndarray]],
+    fields: Mapping[str, Callable[[], np.ndarray]], queue: WriteQueue | None = None,
 ) -> None:  # fmt: skip
     """`fields` give the flow and at most one scalar, with two steps of history. Collective.
 
@@ -182,7 +183,7 @@ def write_chkp(
     times = np.concatenate([time - np.cumsum(dtlag), dtlag]).astype("<f8").tobytes()
     header = np.array([((mesh.global_count, 3, n), flags, time)], _HEADER).tobytes()
     order, offset = ElementOrder(mesh.comm, mesh.element_ids, mesh.global_count), len(header)
-    with OutputFile(path, "Checkpoint", mesh.comm) as file:
+    with OutputFile(path, "Checkpoint", mesh.comm, queue) as file:
         file.write_once([(0, header)])
         for name in (name for flag, part in _PARTS if flags & flag == flag for name in part):
             if name == "times":

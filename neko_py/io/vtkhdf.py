@@ -10,6 +10,7 @@ import numpy as np
 from neko_py.io.checkpoint_file import opened_hdf5
 from neko_py.io.reading import InputFile
 from neko_py.io.rows import ElementOrder
+from neko_py.io.write_queue import WriteQueue
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 
@@ -42,7 +43,7 @@ def _lagrange_cell(n: int, dimension: int) -> np.ndarray:
 
 def write_vtkhdf(
     path: Path, mesh: Mesh, time: float, coordinates: np.ndarray, fields: Mapping[str, np.ndarray],
-    real: str, subdivide: bool,
+    real: str, subdivide: bool, queue: WriteQueue | None = None,
 ) -> None:  # fmt: skip
     """`fields` are host arrays, of one component or three. Collective."""
     comm, total, n = mesh.comm, mesh.global_count, coordinates.shape[-1]
@@ -56,7 +57,7 @@ def write_vtkhdf(
 
         outline = Outline()
 
-    with OutputFile(path, "Field file", comm) as file:
+    with OutputFile(path, "Field file", comm, queue) as file:
 
         def add(name: str, rows: np.ndarray, first: bytes = b"") -> None:
             """`rows` has a row for each element of the share; `first` is one entry before all."""

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from neko_py.io.rows import ElementOrder, number_rows
+from neko_py.io.write_queue import WriteQueue
 from neko_py.io.writing import OutputFile
 from neko_py.mesh.mesh import Mesh
 
@@ -48,8 +49,9 @@ class Polygons:
         self._cell_data = {k: order.to_slice(v.astype("<i4")) for k, v in (cell_data or {}).items()}
 
     def write(
-        self, path: Path, fields: Mapping[str, np.ndarray], numbers: Mapping[str, float], real: str
-    ) -> None:
+        self, path: Path, fields: Mapping[str, np.ndarray], numbers: Mapping[str, float], real: str,
+        queue: WriteQueue | None = None,
+    ) -> None:  # fmt: skip
         """`fields` are (components, points), and `numbers` hold for the whole file."""
         with np.errstate(over="ignore"):
             at_points = {k: self.point_order.to_slice(v.T.astype(real)) for k, v in fields.items()}
@@ -87,7 +89,7 @@ class Polygons:
         head = "\n".join([*lines, '</Piece></PolyData><AppendedData encoding="raw">_']).encode()
         counts = [(len(head) + at, size.to_bytes(_COUNT, "little")) for at, size, _, _ in tables]
         tail = len(head) + end, b"\n</AppendedData></VTKFile>\n"
-        with OutputFile(path, "Surface file", self._comm) as file:
+        with OutputFile(path, "Surface file", self._comm, queue) as file:
             file.write_once([(0, head), *counts, tail])
             for at, _, rows, total in tables:
                 file.write_table(len(head) + at + _COUNT, rows, total)
