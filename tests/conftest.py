@@ -12,15 +12,17 @@ def workdir(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.fixture(autouse=True)
-def _auto_means_cpu(request, monkeypatch):
+@pytest.fixture(autouse=True, scope="module")
+def _auto_means_cpu(request):
     """Tests outside tests/gpu may take fields for NumPy arrays, on a machine with a GPU too."""
-    if request.path.parent.name != "gpu":
-        monkeypatch.setattr("neko_py.backends.gpu.devices.is_worth_trying", lambda: False)
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name != "gpu":
+            patch.setattr("neko_py.backends.gpu.devices.is_worth_trying", lambda: False)
+        yield
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "cuda: the CUDA back end, on a GPU or else emulated")
+    config.addinivalue_line("markers", "cuda: the CUDA back end, on a GPU or the stub runtime")
     # A -m on the command line replaces the one that leaves out the long tests.
     chosen = config.option.markexpr
     if chosen and "long" not in chosen:

@@ -1,26 +1,38 @@
-import shutil
-
 import pytest
 
-from tests.gpu.emulation import emulated
-from tests.gpu.emulation.compiler import COMPILER
-from tests.gpu.gpu import why_no_gpu
+from tests.gpu import stub
+from tests.gpu.gpu import USES_STUB, why_no_gpu, why_no_stub
+
+# Any test may be the first to import CuPy, and the stub must be in place by then.
+if not why_no_stub():
+    stub.prepare()
 
 
 @pytest.fixture
-def emulation(request):
-    """The stand-in for CuPy, even where there is a GPU."""
-    if shutil.which(COMPILER) is None:
-        pytest.skip(f"the emulation needs {COMPILER}")
-    request.node.user_properties.append(("cuda", "the host emulation, not on a GPU"))
-    with emulated() as cupy:
+def stub_runtime(request):
+    """The real CuPy over the stub runtime. A fault fails the test, even if it was swallowed."""
+    if reason := why_no_stub():
+        pytest.skip(reason)
+    request.node.user_properties.append(("cuda", "the stub runtime"))
+    with stub.installed() as cupy:
         yield cupy
 
 
 @pytest.fixture
 def gpu(request):
-    """Makes the back end "cuda" work: on a GPU if there is one, or else emulated."""
-    if why_no_gpu():
-        request.getfixturevalue("emulation")
+    """Makes the back end "cuda" work: on a GPU if there is one, or else on the stub runtime."""
+    if USES_STUB:
+        request.getfixturevalue("stub_runtime")
+    elif reason := why_no_gpu():
+        pytest.skip(reason)
     else:
         request.node.user_properties.append(("cuda", "a real GPU"))
+
+
+@pytest.fixture
+def emulation():
+    """The old stand-in for CuPy, for the tests that are not yet on the stub runtime."""
+    from tests.gpu.emulation import emulated
+
+    with emulated() as cupy:
+        yield cupy

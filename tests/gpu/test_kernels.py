@@ -1,8 +1,4 @@
-"""The CUDA kernels against NumPy. The tests of memory run this file under AddressSanitizer."""
-
-import os
-import subprocess
-import sys
+"""The CUDA kernels against NumPy. The stub runtime also checks their bounds and barriers."""
 
 import numpy as np
 import pytest
@@ -12,21 +8,21 @@ from neko_py.backends.gpu.sources import REDUCING_BLOCKS
 from neko_py.backends.samples import Sample, element_samples, vector_samples
 from neko_py.parallel import Communicator
 from tests.backends.oracle import check_against_oracle
-from tests.gpu.emulation import device, emulated
-from tests.gpu.emulation.compiler import is_sanitized, sanitizer_environment
-from tests.support.ranks import PROJECT_ROOT
+from tests.gpu import stub
 
 pytestmark = pytest.mark.cuda
 
 
 @pytest.fixture
 def backend(gpu):
+    stub.switch(sanitize=True)
     return select_backend("cuda", Communicator())
 
 
 def check_in_both_orders(backend, samples):
     for sample in samples:
-        for device.backwards in (False, True):
+        for backwards in (False, True):
+            stub.switch(backwards=backwards)
             check_against_oracle(backend, sample)
 
 
@@ -53,17 +49,6 @@ def test_kernels_of_two_dimensions_match_numpy(backend, order):
     check_in_both_orders(backend, samples_of(order, dimension=2))
 
 
-@pytest.mark.parametrize("dimension", [3, pytest.param(2, marks=pytest.mark.long)])
-@pytest.mark.parametrize("order", orders(4))
-def test_kernels_stay_within_their_arrays(emulation, order, dimension):
-    environment = os.environ | sanitizer_environment()
-    command = [sys.executable, "-m", "tests.gpu.test_kernels", str(order), str(dimension)]
-    done = subprocess.run(
-        command, env=environment, cwd=PROJECT_ROOT, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[:5000]
-
-
 def test_vector_reductions_beyond_a_million_entries(backend):
     """More entries than threads, so that the blocks stride and the second stage loops."""
     size, rng = 2**20 + 4321, np.random.default_rng(0)
@@ -77,7 +62,7 @@ def test_vector_reductions_beyond_a_million_entries(backend):
         ("cg_direction", (p, r, weight, owner), {"sums": np.zeros(2)}),
         ("cg_update", (x, r, p, w, weight, owner, ones, ones + 1, np.zeros(2)), {}),
     ]:
-        device.backwards = not device.backwards
+        stub.switch(backwards=kernel in ("dots", "cg_direction"))
         check_against_oracle(backend, Sample(kernel, "long", arguments, keywords))
 
 
@@ -121,14 +106,8 @@ def test_a_rank_without_elements_gets_zero_sums(backend):
 def test_cfl_passes_on_what_is_not_finite(backend, place, value):
     sample = next(sample for sample in samples_of(4) if sample.kernel == "cfl")
     sample.arguments[1].reshape(-1)[place] = value
-    for device.backwards in (False, True):
+    for backwards in (False, True):
+        stub.switch(backwards=backwards)
         on_device = sample.converted(backend.to_device)
         on_device.run(backend)
         np.testing.assert_equal(backend.to_host(on_device.arguments[0]), [value])
-
-
-if __name__ == "__main__":
-    assert is_sanitized()
-    with emulated():
-        samples = samples_of(*map(int, sys.argv[1:]))
-        check_in_both_orders(select_backend("cuda", Communicator()), samples)

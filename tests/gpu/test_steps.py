@@ -7,10 +7,9 @@ import pytest
 
 from neko_py.backends.gpu.gpu_aware import OVERRIDE
 from tests.components.test_on_ranks import assert_same_results, more_components
-from tests.gpu import flows
+from tests.gpu import flows, stub
 from tests.gpu.compare import assert_same_fields, compare_back_ends, run_in
-from tests.gpu.emulation import device
-from tests.gpu.gpu import gpu_or_emulation, why_no_gpu
+from tests.gpu.gpu import gpu_or_stub, why_no_gpu
 from tests.support import physics
 from tests.support.chain import observed_case
 from tests.support.ranks import run_on_ranks
@@ -29,7 +28,7 @@ def test_a_periodic_flow_and_its_checkpoints():
 
 
 def test_a_curved_flow_with_inflow_and_outflow():
-    device.backwards = True
+    stub.switch(backwards=True)
     cuda, _ = compare_back_ends(flows.curved(), user=flows.Hooks())
     assert not cuda.space.geometry.affine.all()
 
@@ -62,7 +61,10 @@ def test_two_ranks(gpu_aware):
     if gpu_aware == "1" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
         pytest.skip(f"set {OVERRIDE}=1 if this MPI takes device memory")
     command = "-m", "mpi4py", "-m", "tests.gpu.test_steps"  # a failure ends both ranks
-    result = run_on_ranks(2, *command, env={OVERRIDE: gpu_aware}, timeout=400)
+    variables = {OVERRIDE: gpu_aware}
+    if why_no_gpu() and gpu_aware == "0":
+        variables |= stub.environment(mpi="crash", side_streams="early")
+    result = run_on_ranks(2, *command, env=variables, timeout=400)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
@@ -80,5 +82,5 @@ def compare_on_ranks():
 
 
 if __name__ == "__main__":
-    with gpu_or_emulation():
+    with gpu_or_stub():
         compare_on_ranks()
