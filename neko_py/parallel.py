@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -15,7 +16,11 @@ T = TypeVar("T")
 
 
 class Communicator:
-    """Collective operations over an mpi4py communicator, or over this process alone."""
+    """Collective operations over an mpi4py communicator, or over this process alone.
+
+    `sum`, `max` and `min` also take CuPy's values, on any number of ranks. A scalar then gives a
+    Python number, an array a CuPy array, and a list of scalars a NumPy array.
+    """
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi if mpi is not None and mpi.Get_size() > 1 else None
@@ -26,6 +31,8 @@ class Communicator:
 
     def sum(self, values: Any) -> Any:
         """Sum a number, or an array entry by entry, over the ranks."""
+        if _is_on_gpu(values):
+            return _through_host(self.sum, values)
         return self._reduce(values, "SUM")
 
     def start_sum(self, values: np.ndarray) -> Callable[[], np.ndarray]:
@@ -53,9 +60,13 @@ class Communicator:
         return self._extreme(values, "MIN", -1)
 
     def any(self, flag: Any) -> bool:
-        return bool(self.max(int(bool(flag))))
+        """Whether the flag, or any entry of an array, is true on any rank."""
+        is_set = flag.any() if getattr(flag, "ndim", 0) else flag
+        return bool(self._reduce(int(bool(is_set)), "MAX"))
 
     def _extreme(self, values: Any, operation: str, winning_flag: int) -> Any:
+        if _is_on_gpu(values):
+            return _through_host(lambda host: self._extreme(host, operation, winning_flag), values)
         if self.mpi is None or np.asarray(values).dtype.kind != "f":
             return self._reduce(values, operation)
         # MPI may drop a NaN, on some ranks only, so a flag travels beside each value.
@@ -112,6 +123,32 @@ class Communicator:
         if self.any(failure):
             first = next(error for error in self.allgather(failure) if error is not None)
             raise on_all_ranks(failure if self.mpi is None and failure else first)
+
+
+def _is_on_gpu(values: Any) -> bool:
+    cupy = sys.modules.get("cupy")
+    if cupy is None:
+        return False
+    if isinstance(values, list | tuple):
+        return any(map(_is_on_gpu, values))
+    return isinstance(values, cupy.ndarray)
+
+
+def _through_host(reduce: Callable[[np.ndarray], Any], values: Any) -> Any:
+    """MPI may be unable to read device memory."""
+    host = np.asarray(_to_host(values))
+    result = np.asarray(reduce(host.astype(int) if host.dtype == bool else host))
+    if not result.ndim:
+        return result.item()
+    if isinstance(values, list | tuple):
+        return result
+    return sys.modules["cupy"].asarray(result).view(type=type(values))
+
+
+def _to_host(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [_to_host(value) for value in values]
+    return values.get() if _is_on_gpu(values) else values
 
 
 class Route:

@@ -38,7 +38,7 @@ class RunFields(FieldSet):
         if name not in self._arrays:
             self._arrays[name] = self._space.zeros()
             self._added.append(name)
-        return self._arrays[name]
+        return self[name]
 
     def require(self, names: Mapping[str, str]) -> None:
         """Refuse any name that is not a field; `names` has them by their keys in the case."""

@@ -15,6 +15,7 @@ from types import CodeType, ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from neko_py.errors import InputError, NekoError
+from neko_py.physics import hook_arrays
 
 if TYPE_CHECKING:
     from neko_py.physics.clock import Clock
@@ -72,24 +73,33 @@ class FieldSet(Mapping[str, Any]):
         self._arrays = arrays
         self._coordinates = coordinates
         #: The array module, `numpy` or `cupy`, for code that must run on both.
-        self.xp = xp
+        self.xp = hook_arrays.tolerant(xp)
+        #: Each array, with the view of it that is handed out.
+        self._views: dict[str, tuple[Any, Any]] = {}
 
     @property
     def x(self) -> Any:
-        return self._coordinates()[0]
+        return self.xp.asarray(self._coordinates()[0])
 
     @property
     def y(self) -> Any:
-        return self._coordinates()[1]
+        return self.xp.asarray(self._coordinates()[1])
 
     @property
     def z(self) -> Any:
-        return self._coordinates()[2]
+        return self.xp.asarray(self._coordinates()[2])
+
+    def to_host(self, values: Any) -> Any:
+        """A copy of an array of either back end, as a NumPy array."""
+        return hook_arrays.host_copy(self.xp, values)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._arrays:
             raise KeyError(f"no field is named {name!r} here, only {', '.join(self._arrays)}")
-        return self._arrays[name]
+        array, known = self._arrays[name], self._views.get(name)
+        if known is None or known[0] is not array:
+            known = self._views[name] = array, self.xp.asarray(array)
+        return known[1]
 
     def __setitem__(self, name: str, value: Any) -> None:
         array = self[name]
@@ -164,7 +174,8 @@ class UserHooks:
             # The first frame is this one; the second is the hook's own, or its decorator's.
             files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)[1:]]
             file = files[0] if files and self.origin not in files else self.origin
-            raise HookError(f"the hook {name} failed: {_describe(error, file)}") from error
+            message = f"the hook {name} failed: {_describe(error, file)}"
+            raise HookError(message + hook_arrays.advice(error)) from error
         if name in _FILLING and _holds_values(result):
             raise InputError(
                 f"{self.origin}: {_signature(name)} returns values, which would be ignored. "
