@@ -5,13 +5,14 @@ import importlib.util
 import pytest
 
 from neko_py.backends import samples
-from neko_py.backends.gpu import checkup, compilers
+from neko_py.backends.gpu import checkup, compilers, rocm
 from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.cli import main
 from neko_py.cli.doctor import parse_orders
 from tests.support.ranks import run_on_ranks
 
 needs_nvrtc = pytest.mark.skipif(importlib.util.find_spec("cupy") is None, reason="needs CuPy")
+needs_hiprtc = pytest.mark.skipif(rocm.find_hiprtc() is None, reason="needs hipRTC")
 
 
 @pytest.fixture
@@ -39,19 +40,51 @@ def test_an_unknown_architecture_is_answered_with_the_known_ones(capsys):
     assert out == "" and '"a100"' in err and "sm_80" in err
 
 
-@needs_nvrtc
+@needs_hiprtc
+@pytest.mark.parametrize("architecture", ["gfx", "gfx9999", "gfx90a -O0"])
+def test_an_unknown_amd_architecture_is_refused(architecture, capsys):
+    assert main(["doctor", "--compile", architecture]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and f'"{architecture}"' in err and "gfx942" in err
+
+
+def test_a_missing_or_broken_hiprtc_is_answered_with_how_to_get_it(capsys, monkeypatch, tmp_path):
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "libhiprtc.so.7").touch()
+    monkeypatch.setenv("ROCM_HOME", str(tmp_path))
+    assert main(["doctor", "--compile", "gfx90a"]) == 2
+    err = capsys.readouterr().err
+    assert "does not load" in err and str(tmp_path) in err and "hip-runtime-amd" in err
+
+    monkeypatch.setattr(rocm, "find_hiprtc", lambda: None)
+    assert main(["doctor", "--compile", "gfx90a"]) == 2
+    err = capsys.readouterr().err
+    assert "needs hipRTC" in err and "ROCM_HOME" in err and "hip-runtime-amd" in err
+
+
 @pytest.mark.usefixtures("few_samples")
-def test_the_table_of_a_compilation_and_a_kernel_beyond_the_limits(capsys, monkeypatch):
-    assert main(["doctor", "--compile", "sm_80", "--orders", "2"]) == 0
-    *_, row, summary = capsys.readouterr().out.splitlines()
+@pytest.mark.parametrize(
+    ("architecture", "local_memory"),
+    [
+        pytest.param("sm_80", "stack", marks=needs_nvrtc),
+        pytest.param("gfx90a", "scratch", marks=needs_hiprtc),
+    ],
+)
+def test_the_table_of_a_compilation_and_a_kernel_beyond_the_limits(
+    architecture, local_memory, capsys, monkeypatch
+):
+    command = ["doctor", "--compile", architecture, "--orders", "2"]
+    assert main(command) == 0
+    _, heading, *_, row, summary = capsys.readouterr().out.splitlines()
+    assert heading.split()[-4:] == ["registers", "shared", local_memory, "spills"]
     threads, registers, shared, _, spills = map(int, row.split()[-5:])
     assert row.split()[:2] == ["2", "helmholtz"] and summary.startswith("2 kernels: 0 failed")
     assert min(threads, registers, shared) > 0 and spills == 0
 
     monkeypatch.setattr(compilers, "MOST_THREADS", 8)
-    assert main(["doctor", "--compile", "sm_80", "--orders", "2"]) == 1
+    assert main(command) == 1
     out, err = capsys.readouterr()
-    assert out.count("FAILED") == 2 and "cannot run on sm_80" in err
+    assert out.count("FAILED") == 2 and f"cannot run on {architecture}" in err
 
 
 @pytest.mark.usefixtures("gpu", "few_samples")
