@@ -66,7 +66,7 @@ def installed():
     memory_use(restart_peak=True)
     try:
         yield cupy
-        library().stub_run_unblocked_work()  # a fault may still be waiting in a stream
+        library().stub_finish_work()  # a fault may still be waiting in a stream
     finally:
         library().stub_reset()
         switches.apply(Switches())

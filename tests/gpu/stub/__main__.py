@@ -10,6 +10,7 @@ import runpy
 import sys
 
 from tests.gpu import stub
+from tests.gpu.stub.native import library
 
 
 def run(arguments):
@@ -31,6 +32,7 @@ def run(arguments):
 
 def fail_on_faults():
     """A fall-back may have swallowed a fault's error, and the command must fail all the same."""
+    library().stub_finish_work()
     if faults := stub.take_faults():
         sys.stdout.flush()
         print("The stub runtime found faults:", *faults, sep="\n", file=sys.stderr, flush=True)

@@ -58,6 +58,7 @@ class CheckedKernel(_PlainKernel):
 
     @classmethod
     def set_checks(cls, enabled):
+        """The checks would distort a timing of the host."""
         cls.__call__ = cls._checked_call if enabled else _PlainKernel.__call__
 
     def _checked_call(self, grid, block, args, **options):
@@ -73,6 +74,8 @@ class CheckedKernel(_PlainKernel):
             self._accepted.add(types)
         self._check_aliases(args)
         _PlainKernel.__call__(self, grid, block, args, **options)
+
+    __call__ = _checked_call
 
     @cached_property
     def _accepted(self):

@@ -96,15 +96,11 @@ def adapt_cupy():
 
     compiler._compile_with_cache_cuda = _one_at_a_time(compiler._compile_with_cache_cuda)
     cupy.RawKernel = CheckedKernel
-    set_checks(True)
+    cupy.cuda.set_allocator(_reporting_allocator(cupy))
 
 
-def set_checks(enabled):
-    """The checks that are made in Python would distort a timing of the host."""
-    import cupy
-
-    from tests.gpu.stub.arguments import CheckedKernel
-
+def _reporting_allocator(cupy):
+    """CuPy's own pool, which would otherwise hide the bounds of an array and when it is new."""
     pool = cupy.get_default_memory_pool()
     current_stream, new_array = cupy.cuda.get_current_stream, library().stub_new_array
 
@@ -115,8 +111,7 @@ def set_checks(enabled):
         new_array(memory.ptr, size, memory.mem.size, current_stream().ptr)
         return memory
 
-    cupy.cuda.set_allocator(allocate if enabled else pool.malloc)
-    CheckedKernel.set_checks(enabled)
+    return allocate
 
 
 def _one_at_a_time(compile_module):

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tests.gpu.stub import hooks
 from tests.gpu.stub.native import library
 
 _CALLS, _TRACES = range(2)
@@ -194,9 +193,11 @@ def replaying():
 
     The host then takes the recorded path in its own time alone. The device's memory is untouched.
     """
-    hooks.set_checks(False)
+    from tests.gpu.stub.arguments import CheckedKernel
+
+    CheckedKernel.set_checks(False)
     try:
         with _tape(_TAPE_REPLAY):
             yield
     finally:
-        hooks.set_checks(True)
+        CheckedKernel.set_checks(True)

@@ -85,13 +85,11 @@ void Block::search_for_races(const Warp& warp, const Instruction& instruction, M
         const u32 start = addresses[lane];
         for (u32 byte = 0; byte < bytes; byte += step) {
             const bool writes = instruction.action == Action::STORE;
-            if (writes) {  // threads may all store the same value
+            if (writes) {  // threads may all store the same value, so only a change counts
                 const Row& values = row(warp, instruction.operands[1 + byte / instruction.bytes]);
                 const u64 value = values[lane] >> 8 * (byte % instruction.bytes);
-                const int first = std::countr_zero(mask);
-                const bool repeats = lane != first && addresses[lane] == addresses[first] &&
-                                     !memcmp(&values[lane], &values[first], instruction.bytes);
-                if (repeats || !memcmp(&shared[start + byte], &value, step)) continue;
+                if (!memcmp(&shared[start + byte], &value, step)) continue;
+                memcpy(&shared[start + byte], &value, step);
             }
             if (const Access* rival = races->add(start + byte, thread, instruction.line, writes))
                 throw failure(LAUNCH_FAILURE, instruction, thread,

@@ -238,7 +238,7 @@ int stub_new_array(void* start, size_t bytes, size_t span, void* handle) {
             const u64 begin = address_of(start);
             forget_arrays(begin, begin + span);
             arrays[begin] = {begin, begin + bytes, address_of(storage) - begin};
-            memset(storage, POISON, span);
+            if (!is_replaying()) memset(storage, POISON, span);
             return true;
         };
         Stream& stream = stream_of(handle);

@@ -19,7 +19,7 @@ using Queue = std::deque<NodePtr>;
 auto& queues = *new std::map<std::pair<int, int>, Queue>;
 // As on a GPU, a kernel's error is reported by a later wait.
 auto& deferred_error = *new std::optional<Error>;
-u64 searches = 0;
+u64 searches = 0, nodes_finished = 0;
 
 std::mutex wake_lock;
 auto& woken = *new std::condition_variable;
@@ -56,6 +56,7 @@ u64 mark_needed(Node* target) {
 }
 
 void finish(Node& node) {
+    ++nodes_finished;
     node.done = true;
     node.finished_at = seconds_now();
     node.after.clear();
@@ -96,10 +97,6 @@ std::vector<NodePtr> heads_in_order(const Node& target, bool early) {
     return heads;
 }
 
-void throw_deferred_error() {
-    if (deferred_error) throw *std::exchange(deferred_error, std::nullopt);
-}
-
 }  // namespace
 
 NodePtr add_node(Work work, std::vector<NodePtr> after, int stream, int branch, bool in_graph) {
@@ -138,13 +135,12 @@ void wait_for(const NodePtr& node) {
         sleep_until_woken(seen);
         big_lock.lock();
     }
-    throw_deferred_error();
+    if (deferred_error) throw *std::exchange(deferred_error, std::nullopt);
 }
 
 bool query(const NodePtr& node) {
     const NodePtr target = node;
     if (target && !target->done && ++target->queries > IDLE_QUERIES) advance(target);
-    throw_deferred_error();
     return !target || target->done;
 }
 
@@ -199,7 +195,18 @@ extern "C" int stub_set_tape(TapeMode mode) {
     });
 }
 
-extern "C" void stub_run_unblocked_work() {
-    std::lock_guard hold(big_lock);
-    advance(all_work());
+// Runs all work but what hangs. Other ranks get time to play their part in an exchange.
+extern "C" void stub_finish_work() {
+    constexpr double PATIENCE_SECONDS = 1;
+    std::unique_lock hold(big_lock);
+    const NodePtr end = all_work();
+    for (double last_news = seconds_now(); seconds_now() < last_news + PATIENCE_SECONDS;) {
+        const u64 seen = wake_count(), finished_before = nodes_finished;
+        advance(end);
+        if (end->done) return;
+        hold.unlock();
+        sleep_until_woken(seen);
+        hold.lock();
+        if (nodes_finished != finished_before) last_news = seconds_now();
+    }
 }
