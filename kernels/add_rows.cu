@@ -4,10 +4,11 @@
 KERNEL add_rows(
     Index size, Index components, Index count, out_t* out, const base_t* base,
     const fields_t* fields, const factors_t* factors, const divisors_t* divisors,
-    const owner_t* __restrict__ owner, double scale, square_t* square, double* partials,
-    unsigned* ticket
+    const owner_t* __restrict__ owner, double scale, square_t* square, const double* numbers,
+    double* partials, unsigned* ticket
 ) {
     __shared__ double weights[MOST_ROWS];
+    scale = NUMBER(scale);
     for (int j = threadIdx.x; j < count; j += THREADS)
         weights[j] = has_divisors ? scale * factors[j] / divisors[j] : scale * factors[j];
     __syncthreads();

@@ -1,5 +1,5 @@
 // The largest sum over r, s and t of |u . grad r| / gap.
-#include "element.cuh"
+#include "geometry.cuh"
 #include "reduce.cuh"
 
 KERNEL cfl(
@@ -11,16 +11,18 @@ KERNEL cfl(
     double highest[1] = {};
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Factors<double> g(table, layout, e.index);
+        const Factors<double> factors(table, layout, e.index);
 #pragma unroll 2
-        for (int p = me.ij; p < POINTS; p += N * N) {
+        for (int k = 0; k < DEPTH; ++k) {
+            const int p = k * N * N + me.ij;
+            const Metrics g(factors, me.i, me.j, k);
             double u[3], crossings = 0;
 #pragma unroll
             for (int c = 0; c < 3; ++c) u[c] = vector[(c * elements + e.index) * POINTS + p];
 #pragma unroll
             for (int a = 0; a < 3; ++a)
-                crossings += fabs(contravariant(g, p, u, a)) * inverse_gaps[a * POINTS + p];
-            highest[0] = Maximum::of(highest[0], crossings / g(9, p));
+                crossings += fabs(g.contravariant(u, a)) * inverse_gaps[a * POINTS + p];
+            highest[0] = Maximum::of(highest[0], crossings / g.jacobian());
         }
     }
     reduce_grid<Maximum>(result, highest, partials, ticket);

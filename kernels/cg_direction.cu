@@ -4,9 +4,10 @@
 KERNEL cg_direction(
     Index size, direction_t* __restrict__ direction, const z_t* __restrict__ z,
     const weight_t* __restrict__ weight, const owner_t* __restrict__ owner, const top_t* top,
-    const bottom_t* bottom, double sign, sums_t* sums, double* partials, unsigned* ticket
+    const bottom_t* bottom, double sign, sums_t* sums, const double* numbers, double* partials,
+    unsigned* ticket
 ) {
-    const double beta = has_top ? sign * top[0] / bottom[0] : 0.0;
+    const double beta = has_top ? NUMBER(sign) * top[0] / bottom[0] : 0.0;
     double products[1 + COMPONENTS] = {};
     FOR_EACH(p, size) {
         const double factor = has_weight ? double(weight[p]) : 1.0;

@@ -1,5 +1,5 @@
 // out_i = the integral of grad(phi_i) . (weight u).
-#include "element.cuh"
+#include "geometry.cuh"
 
 KERNEL divergence(
     Index elements, out_t* out, const vector_t* __restrict__ vector,
@@ -7,14 +7,14 @@ KERNEL divergence(
     const table_t* table, const layout_t* layout
 ) {
     __shared__ Derivative d;
-    __shared__ real planes[SLOTS][2][N][N];
+    __shared__ Plane planes[SLOTS][2];
     const Thread<N> me;
-    real(&flux)[2][N][N] = planes[me.slot];
+    Plane(&flux)[2] = planes[me.slot];
     d.load(derivative);
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Factors<double> g(table, layout, e.index);
+        const Factors<double> factors(table, layout, e.index);
         const Index start = e.index * POINTS;
         real y[DEPTH] = {};
 #pragma unroll
@@ -24,10 +24,11 @@ KERNEL divergence(
             real u[3];
 #pragma unroll
             for (int c = 0; c < 3; ++c) u[c] = w * vector[c * elements * POINTS + start + p];
-            flux[0][me.j][me.i] = contravariant(g, p, u, 0);
-            flux[1][me.j][me.i] = contravariant(g, p, u, 1);
+            const Metrics g(factors, me.i, me.j, k);
+            flux[0](me.j, me.i) = g.contravariant(u, 0);
+            flux[1](me.j, me.i) = g.contravariant(u, 1);
             __syncthreads();
-            d.add_transposed(y, flux[0], flux[1], contravariant(g, p, u, 2), me.i, me.j, k);
+            d.add_transposed(y, flux[0], flux[1], g.contravariant(u, 2), me.i, me.j, k);
             __syncthreads();
         }
 #pragma unroll

@@ -19,31 +19,15 @@ struct Thread {
 // again, and writes nothing.
 struct Element {
     const bool exists;
-    const Index index;
+    Index index;
     DEVICE Element(Index wanted, Index count)
         : exists(wanted < count), index(exists ? wanted : count - 1) {}
-};
 
-// The geometric factors of one element. An affine element has step 0: all its points read one
-// value. Tables are not __restrict__: the compiler would then load a whole column of them ahead,
-// and spill.
-template <typename T>
-struct Factors {
-    const T* values;
-    const int stride, step;
-    DEVICE Factors(const T* table, const Index* layout, Index e)
-        : values(table + layout[3 * e]),
-          stride(int(layout[3 * e + 1])),
-          step(int(layout[3 * e + 2])) {}
-    DEVICE T operator()(int quantity, int point) const {
-        // Hidden from the compiler, which would work out all offsets ahead and spill them.
-        int row = stride;
-#ifdef __HIP__
-        asm volatile("" : "+v"(row), "+v"(point));
-#else
-        asm volatile("" : "+r"(row), "+r"(point));
-#endif
-        return values[unsigned(quantity * row + point * step)];
+    template <bool HAS_LIST, typename T>
+    DEVICE static Element of_list(const T* list, Index wanted, Index count) {
+        Element e(wanted, count);
+        if (HAS_LIST) e.index = list[e.index];
+        return e;
     }
 };
 
@@ -52,9 +36,22 @@ DEVICE void copy_to_shared(T* target, const S* source, int count) {
     for (int p = threadIdx.x; p < count; p += THREADS) target[p] = source[p];
 }
 
+// A plane of values in shared memory, whose banks repeat every 128 bytes. Where rows would start
+// in the same bank, a gap of 16 bytes follows each 128. Then neither a row nor a column has a bank
+// conflict, and neighbours in a row can still be loaded together.
+struct alignas(16) Plane {
+    static constexpr int CYCLE = 128 / sizeof(real);
+    static constexpr int GAP = CYCLE % N == 0 && N * N > CYCLE ? 16 / sizeof(real) : 0;
+    real values[N * N + GAP * ((N * N - 1) / CYCLE)];
+
+    DEVICE static int place(int j, int i) { return j * N + GAP * (j * N / CYCLE) + i; }
+    DEVICE real& operator()(int j, int i) { return values[place(j, i)]; }
+    DEVICE real operator()(int j, int i) const { return values[place(j, i)]; }
+};
+
 // The derivative matrix and its transpose. Neighbouring threads read neighbouring values of one
 // or the other, so that there is no bank conflict.
-struct Derivative {
+struct alignas(16) Derivative {
     real matrix[N][N], transposed[N][N];
 
     template <typename S>
@@ -66,40 +63,31 @@ struct Derivative {
 
     // du/dr, du/ds and du/dt at the point (i, j, k), from its plane and its column.
     DEVICE void slopes(
-        real (&du)[3], const real (&plane)[N][N], const real (&column)[DEPTH], int i, int j, int k
+        real (&du)[3], const Plane& plane, const real (&column)[DEPTH], int i, int j, int k
     ) const {
         du[0] = du[1] = du[2] = 0;
 #pragma unroll
         for (int l = 0; l < N; ++l) {
-            du[0] += transposed[l][i] * plane[j][l];
-            du[1] += transposed[l][j] * plane[l][i];
+            du[0] += transposed[l][i] * plane(j, l);
+            du[1] += transposed[l][j] * plane(l, i);
             if constexpr (IS_3D) du[2] += matrix[k][l] * column[l];
         }
     }
 
     // The transpose of `slopes`: adds what the fluxes of plane k give to the column at (i, j).
     DEVICE void add_transposed(
-        real (&column)[DEPTH], const real (&along_r)[N][N], const real (&along_s)[N][N], real along_t,
-        int i, int j, int k
+        real (&column)[DEPTH], const Plane& along_r, const Plane& along_s, real along_t, int i,
+        int j, int k
     ) const {
 #pragma unroll
         for (int l = 0; l < N; ++l) {
-            column[k] += matrix[l][i] * along_r[j][l];
-            column[k] += matrix[l][j] * along_s[l][i];
+            column[k] += matrix[l][i] * along_r(j, l);
+            column[k] += matrix[l][j] * along_s(l, i);
             if constexpr (IS_3D) column[l] += matrix[k][l] * along_t;
         }
+        settle(column);
     }
 };
-
-// J du/dx_axis from the slopes, with the cofactors J dr_a/dx_i at 3 a + i.
-DEVICE double along_axis(const Factors<double>& g, int point, const real (&du)[3], int axis) {
-    return g(axis, point) * du[0] + g(3 + axis, point) * du[1] + g(6 + axis, point) * du[2];
-}
-
-// J u . grad r_a.
-DEVICE double contravariant(const Factors<double>& g, int point, const double (&u)[3], int a) {
-    return g(3 * a, point) * u[0] + g(3 * a + 1, point) * u[1] + g(3 * a + 2, point) * u[2];
-}
 
 // The point (i, j, k) on a facet across direction a: its place among the element's facets,
 // and the sign of the outward direction, which is 0 if it lies on neither facet.

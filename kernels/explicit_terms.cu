@@ -9,12 +9,11 @@ KERNEL explicit_terms(
     const weights_t* weights, const table_t* table, const layout_t* layout,
     const matrices_t* __restrict__ matrices, const fine_table_t* fine_table,
     const fine_layout_t* fine_layout, double fx, double fy, double fz, double a0, double a1,
-    double a2, double past0, double past1, double past2
+    double a2, double past0, double past1, double past2, const double* numbers
 ) {
     __shared__ Advection advection;
     const Thread<N, 3> me;
-    const double uniform = me.c == 0 ? fx : me.c == 1 ? fy : fz;
-    advection.load(matrices);
+    advection.load(matrices, fine_table);
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
@@ -31,6 +30,9 @@ KERNEL explicit_terms(
         if (!e.exists || me.c >= COMPONENTS) continue;
 
         const Factors<double> g(table, layout, e.index);
+        const double uniform = me.c == 0 ? NUMBER(fx) : me.c == 1 ? NUMBER(fy) : NUMBER(fz);
+        const double a[3] = {NUMBER(a0), NUMBER(a1), NUMBER(a2)};
+        const double past[3] = {NUMBER(past0), NUMBER(past1), NUMBER(past2)};
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
@@ -39,13 +41,14 @@ KERNEL explicit_terms(
                 out[q] = advected[k];
                 continue;
             }
-            const double mass = weights[p] * g(9, p), v1 = u1[q], v2 = u2[q];
+            const double mass = weights[p] * Metrics(g, me.i, me.j, k).jacobian();
+            const double v1 = u1[q], v2 = u2[q];
             const double newest = mass * (has_force ? uniform + force[q] : uniform) - advected[k];
-            out[q] = a0 * newest + a1 * n1[q] + a2 * n2[q] +
-                     mass * (past0 * u[k] + past1 * v1 + past2 * v2);
+            out[q] = a[0] * newest + a[1] * n1[q] + a[2] * n2[q] +
+                     mass * (past[0] * u[k] + past[1] * v1 + past[2] * v2);
             n2[q] = newest;
             u2[q] = u[k];
-            u0[q] = a0 * u[k] + a1 * v1 + a2 * v2;
+            u0[q] = a[0] * u[k] + a[1] * v1 + a[2] * v2;
         }
     }
 }

@@ -1,20 +1,21 @@
 // out = scale weight B grad u + base_scale base.
-#include "element.cuh"
+#include "geometry.cuh"
 
 KERNEL gradient(
     Index elements, out_t* out, const u_t* u, const weight_t* weight, const base_t* base,
     const derivative_t* derivative, const weights_t* weights, const table_t* table,
-    const layout_t* layout, double scale, double base_scale
+    const layout_t* layout, double scale, double base_scale, const double* numbers
 ) {
     __shared__ Derivative d;
-    __shared__ real planes[SLOTS][N][N];
+    __shared__ Plane planes[SLOTS];
     const Thread<N> me;
     const Index stride = elements * POINTS;
+    scale = NUMBER(scale), base_scale = NUMBER(base_scale);
     d.load(derivative);
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Factors<double> g(table, layout, e.index);
+        const Factors<double> factors(table, layout, e.index);
         const Index start = e.index * POINTS;
         real x[DEPTH];
 #pragma unroll
@@ -27,12 +28,13 @@ KERNEL gradient(
 #pragma unroll
             for (int c = 0; c < 3; ++c)
                 result[c] = has_base ? base_scale * base[c * stride + start + p] : 0.0;
-            planes[me.slot][me.j][me.i] = x[k];
+            planes[me.slot](me.j, me.i) = x[k];
             __syncthreads();
             d.slopes(du, planes[me.slot], x, me.i, me.j, k);
+            const Metrics g(factors, me.i, me.j, k);
 #pragma unroll
             for (int c = 0; c < 3; ++c)
-                if (e.exists) out[c * stride + start + p] = result[c] + w * along_axis(g, p, du, c);
+                if (e.exists) out[c * stride + start + p] = result[c] + w * g.along_axis(du, c);
             __syncthreads();
         }
     }

@@ -1,5 +1,5 @@
 // out = base - the integral over the facets of the penalty on a jump of the gradient, over B.
-#include "element.cuh"
+#include "geometry.cuh"
 
 KERNEL jump_penalty(
     Index elements, out_t* out, const base_t* base, const fluxes_t* fluxes, const halo_t* halo,
@@ -8,19 +8,20 @@ KERNEL jump_penalty(
     const layout_t* layout
 ) {
     __shared__ Derivative d;
-    __shared__ real planes[SLOTS][2][N][N];
+    __shared__ Plane planes[SLOTS][2];
     const Thread<N> me;
-    real(&plane)[2][N][N] = planes[me.slot];
+    Plane(&plane)[2] = planes[me.slot];
     d.load(derivative);
 
     FOR_EACH_BATCH(first, elements) {
         const Element e(first + me.slot, elements);
-        const Factors<double> g(table, layout, e.index);
+        const Factors<double> factors(table, layout, e.index);
         const Index start = e.index * POINTS;
         real y[DEPTH] = {};
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
+            const Metrics g(factors, me.i, me.j, k);
             real u[3], penalty[3] = {};
 #pragma unroll
             for (int c = 0; c < 3; ++c) u[c] = velocity[c * elements * POINTS + start + p];
@@ -31,10 +32,10 @@ KERNEL jump_penalty(
                 const Index q = e.index * FACET_POINTS + at.place;
                 const real jump = fluxes[q] + fetch<has_halo>(fluxes, halo, places[q]);
                 penalty[a] = at.sign * jump * strengths[3 * e.index + a] * weights[p] *
-                             fabs(contravariant(g, p, u, a)) / g(9, p);
+                             fabs(g.contravariant(u, a)) / g.jacobian();
             }
-            plane[0][me.j][me.i] = penalty[0];
-            plane[1][me.j][me.i] = penalty[1];
+            plane[0](me.j, me.i) = penalty[0];
+            plane[1](me.j, me.i) = penalty[1];
             __syncthreads();
             d.add_transposed(y, plane[0], plane[1], penalty[2], me.i, me.j, k);
             __syncthreads();
@@ -42,8 +43,9 @@ KERNEL jump_penalty(
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             const int p = k * N * N + me.ij;
+            const Metrics g(factors, me.i, me.j, k);
             const real given = has_base ? base[start + p] : 0.0;
-            if (e.exists) out[start + p] = given - y[k] / (weights[p] * g(9, p));
+            if (e.exists) out[start + p] = given - y[k] / (weights[p] * g.jacobian());
         }
     }
 }

@@ -41,10 +41,12 @@ DEVICE void store_partials(double (&values)[COUNT], double* partials, Place plac
     }
 }
 
-// Second stage, for `count` results, COUNT at a time.
+// Second stage, for `count` results, COUNT at a time. If it `continues`, they include what
+// `results` held.
 template <typename Operation, int COUNT>
 DEVICE void combine_partials(
-    double* results, int count, const volatile double* partials, unsigned* ticket
+    double* results, int count, const volatile double* partials, unsigned* ticket,
+    bool continues = false
 ) {
     __shared__ unsigned finished_before;
     if (threadIdx.x == 0) {
@@ -66,15 +68,17 @@ DEVICE void combine_partials(
         reduce_lanes<Operation, THREADS>(values);
 #pragma unroll
         for (int q = 0; q < COUNT; ++q)
-            if (threadIdx.x == 0 && first + q < count) results[first + q] = values[q];
+            if (threadIdx.x == 0 && first + q < count)
+                results[first + q] = Operation::of(values[q], continues ? results[first + q] : 0.0);
     }
     if (threadIdx.x == 0) *ticket = 0;
 }
 
 template <typename Operation, int COUNT>
 DEVICE void reduce_grid(
-    double* results, double (&values)[COUNT], double* partials, unsigned* ticket
+    double* results, double (&values)[COUNT], double* partials, unsigned* ticket,
+    bool continues = false
 ) {
     store_partials<Operation>(values, partials, [](int q) { return q; });
-    combine_partials<Operation, COUNT>(results, COUNT, partials, ticket);
+    combine_partials<Operation, COUNT>(results, COUNT, partials, ticket, continues);
 }

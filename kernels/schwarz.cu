@@ -1,118 +1,150 @@
 // The solve by fast diagonalisation on each element, extended by one node to K points a side.
+//
+// A thread holds one line of the box in registers and multiplies it by a small matrix. Between two
+// directions the box passes through shared memory. The order is t, s, r and back, so that global
+// memory is read and written by whole planes of the element.
 #include "element.cuh"
 
 constexpr int K = N + 2, BOX_DEPTH = IS_3D ? K : 1;
-// Planes go through shared memory in batches, which saves barriers and loads of the matrices.
-constexpr int ROOM = 16 * 1024 / (2 * SLOTS * K * K * int(sizeof(real)));
-constexpr int BATCHES = (BOX_DEPTH + ROOM - 1) / ROOM, BATCH = (BOX_DEPTH + BATCHES - 1) / BATCHES;
+// Along r neighbouring threads are a row apart, and an odd length keeps them in different banks.
+constexpr int ROW = SHARES_MATRICES ? K | 1 : K;
 
-// values[b] = sum over l of matrix[l][index] planes[b][start + l step], where the matrix has WIDTH
-// columns.
-template <int WIDTH>
-DEVICE void contract(
-    real (&values)[BATCH], const real* matrix, int index, const real (&planes)[BATCH][K * K],
-    int start, int step
-) {
+// The maps of one direction, to the eigenvectors and back. Aligned, they load several at a time.
+struct Maps {
+    alignas(16) real forth[K * K];
+    alignas(16) real back[N * K];
+};
+
+template <int ROWS>
+DEVICE void multiply(real (&out)[ROWS], const real* matrix, const real (&line)[K]) {
 #pragma unroll
-    for (int b = 0; b < BATCH; ++b) values[b] = 0;
-#pragma unroll 2
-    for (int l = 0; l < K; ++l) {
-        const real factor = matrix[l * WIDTH + index];
+    for (int row = 0; row < ROWS; ++row) {
+        out[row] = 0;
 #pragma unroll
-        for (int b = 0; b < BATCH; ++b) values[b] += factor * planes[b][start + l * step];
+        for (int l = 0; l < K; ++l) out[row] += matrix[row * K + l] * line[l];
     }
 }
 
-DEVICE void publish(real (&planes)[BATCH][K * K], const real (&values)[BATCH], int place) {
+template <int COUNT>
+DEVICE void read_line(real (&line)[COUNT], const real* box, int step) {
 #pragma unroll
-    for (int b = 0; b < BATCH; ++b) planes[b][place] = values[b];
-    __syncthreads();
+    for (int l = 0; l < COUNT; ++l) line[l] = box[l * step];
 }
 
+template <int COUNT>
+DEVICE void write_line(real* box, int step, const real (&line)[COUNT]) {
+#pragma unroll
+    for (int l = 0; l < COUNT; ++l) box[l * step] = line[l];
+}
+
+// In single precision this is one instruction. A table of inverses would add to the traffic.
+DEVICE float quotient(float a, float b) { return __fdividef(a, b); }
+DEVICE double quotient(double a, double b) { return a / b; }
+
 KERNEL schwarz(
-    Index elements, out_t* out, const r_t* __restrict__ r, const halo_t* __restrict__ halo,
-    const weight_t* __restrict__ weight, const base_t* base,
+    Index count, const chosen_t* __restrict__ chosen, out_t* out, const r_t* __restrict__ r,
+    const halo_t* __restrict__ halo, const weight_t* __restrict__ weight, const base_t* base,
     const matrices_t* __restrict__ matrices, const kinds_t* __restrict__ kinds,
     const spectra_t* __restrict__ spectra, const ghosts_t* __restrict__ ghosts, double shift,
-    double scale, double base_scale
+    double scale, double base_scale, const double* numbers
 ) {
-    // The transposed maps to the eigenvectors and back, along r, s and t.
-    __shared__ real forths[SLOTS][3][K * K], backs[SLOTS][3][K * N],
-        buffers[SLOTS][2][BATCH][K * K];
-    const Thread<K> me;
-    real(&forth)[3][K * K] = forths[me.slot], (&back)[3][K * N] = backs[me.slot];
-    real(&even)[BATCH][K * K] = buffers[me.slot][0], (&odd)[BATCH][K * K] = buffers[me.slot][1];
-    const int i = me.i - 1, j = me.j - 1;  // within the element itself
-    const bool inside_r = i >= 0 && i < N, inside_s = j >= 0 && j < N;
-    const int own_i = inside_r ? i : 0, own_j = inside_s ? j : 0;
+    constexpr int PLANE = K * ROW;
+    __shared__ real boxes[SLOTS][BOX_DEPTH * PLANE];
+    const int slot = threadIdx.x / (K * K), lane = threadIdx.x % (K * K);
+    real* const box = boxes[slot];
 
-    FOR_EACH_BATCH(first, elements) {
-        const Element e(first + me.slot, elements);
+    // Along t the element's own columns come first, then those beyond its four sides, and last
+    // the box's edges, which hold zeros.
+    const int side = (lane - N * N) / N, along = lane % N;
+    const bool is_own = lane < N * N, is_ghost = !is_own && side < 4;
+    const int far = (is_ghost ? side : lane) % 2 * (K - 1);
+    const int column = is_own      ? (lane / N + 1) * ROW + along + 1
+                       : !is_ghost ? lane / 2 % 2 * (K - 1) * ROW + far
+                       : side < 2  ? (along + 1) * ROW + far
+                                   : far * ROW + along + 1;
+
+    FOR_EACH_BATCH(first, count) {
+        const Element e = Element::of_list<has_chosen>(chosen, first + slot, count);
+        const real *forth[DIMENSION], *back[DIMENSION];
 #pragma unroll
         for (int a = 0; a < DIMENSION; ++a) {
-            const matrices_t* kind = matrices + Index(kinds[3 * e.index + a]) * (4 * K * K);
-            forth[a][me.ij] = kind[K * K + me.ij];
-            if (me.ij < K * N) back[a][me.ij] = kind[3 * K * K + me.ij];
+            forth[a] = matrices + Index(kinds[3 * e.index + a]) * (4 * K * K);
+            back[a] = forth[a] + 2 * K * K;
+#if SHARES_MATRICES  // at the highest orders only the box fits
+            __shared__ Maps maps[SLOTS][DIMENSION];
+            maps[slot][a].forth[lane] = forth[a][lane];
+            if (lane < N * K) maps[slot][a].back[lane] = back[a][lane];
+            forth[a] = maps[slot][a].forth, back[a] = maps[slot][a].back;
+#endif
         }
-        const Index start = e.index * POINTS + j * N + i;
+        const Index start = e.index * POINTS + lane;
         const ghosts_t* beyond = ghosts + e.index * FACET_POINTS;
-        real x[BOX_DEPTH] = {}, z[DEPTH] = {};
-        if (inside_r && inside_s) {
+        real line[K] = {}, modes[K], own[N];
+        if (is_own) {
             if (IS_3D) {
-                x[0] = fetch<has_halo>(r, halo, beyond[(4 * N + j) * N + i]);
-                x[BOX_DEPTH - 1] = fetch<has_halo>(r, halo, beyond[(5 * N + j) * N + i]);
+                line[0] = fetch<has_halo>(r, halo, beyond[4 * N * N + lane]);
+                line[K - 1] = fetch<has_halo>(r, halo, beyond[5 * N * N + lane]);
             }
 #pragma unroll
-            for (int k = 0; k < DEPTH; ++k) x[k + IS_3D] = r[start + k * N * N];
-        } else if (inside_r || inside_s) {
-            const int facet = inside_s ? (i > 0) : 2 + (j > 0), along = inside_s ? j : i;
+            for (int k = 0; k < DEPTH; ++k) line[k + 1] = r[start + k * N * N];
+        } else if (is_ghost) {
 #pragma unroll
             for (int k = 0; k < DEPTH; ++k)
-                x[k + IS_3D] = fetch<has_halo>(r, halo, beyond[(facet * DEPTH + k) * N + along]);
+                line[k + 1] = fetch<has_halo>(r, halo, beyond[(side * DEPTH + k) * N + along]);
         }
-        const spectra_t* spectrum = spectra + e.index * (3 * K + 1);
-        const real in_plane = spectrum[me.i] + spectrum[K + me.j] + real(shift) * spectrum[3 * K];
+        if constexpr (IS_3D) {
+            __syncthreads();
+            multiply(modes, forth[DIMENSION - 1], line);
+            write_line(box + column, PLANE, modes);
+        } else {
+            box[column] = line[1];
+        }
         __syncthreads();
 
-#pragma unroll 1
-        for (int lowest = 0; lowest < BOX_DEPTH; lowest += BATCH) {
-            real values[BATCH] = {};
-#pragma unroll
-            for (int b = 0; b < BATCH; ++b) {
-                if (lowest + b >= BOX_DEPTH) break;
-#pragma unroll
-                for (int l = 0; l < BOX_DEPTH; ++l)
-                    values[b] += IS_3D ? forth[2][l * K + lowest + b] * x[l] : x[l];
-            }
-            publish(even, values, me.ij);
-            contract<K>(values, forth[0], me.i, even, me.j * K, 1);
-            publish(odd, values, me.ij);
-            contract<K>(values, forth[1], me.j, odd, me.i, K);
-#pragma unroll
-            for (int b = 0; b < BATCH; ++b)
-                if (lowest + b < BOX_DEPTH)
-                    values[b] /= IS_3D ? in_plane + spectrum[2 * K + lowest + b] : in_plane;
-            publish(even, values, me.ij);
-            contract<N>(values, back[1], own_j, even, me.i, K);
-            publish(odd, values, me.ij);
-            contract<N>(values, back[0], own_i, odd, me.j * K, 1);
-#pragma unroll
-            for (int b = 0; b < BATCH; ++b) {
-                if (lowest + b >= BOX_DEPTH) break;
-#pragma unroll
-                for (int k = 0; k < DEPTH; ++k)
-                    z[k] += IS_3D ? back[2][(lowest + b) * N + k] * values[b] : values[b];
-            }
+        // Along s, the lane is (k, i), and along r it is (k, j).
+        const int k = lane / K, across = lane % K;
+        if (k < BOX_DEPTH) {
+            read_line(line, box + k * PLANE + across, ROW);
+            multiply(modes, forth[1], line);
+            write_line(box + k * PLANE + across, ROW, modes);
         }
-        if (e.exists && inside_r && inside_s) {
+        __syncthreads();
+        if (k < BOX_DEPTH) {
+            const spectra_t* spectrum = spectra + e.index * (3 * K + 1);
+            real others = spectrum[K + across] + real(NUMBER(shift)) * spectrum[3 * K];
+            if (IS_3D) others += spectrum[2 * K + k];
+            read_line(line, box + lane * ROW, 1);
+            multiply(modes, forth[0], line);
+#pragma unroll
+            for (int l = 0; l < K; ++l) modes[l] = quotient(modes[l], spectrum[l] + others);
+            multiply(own, back[0], modes);
+            write_line(box + lane * ROW, 1, own);
+        }
+        __syncthreads();
+        if (lane < BOX_DEPTH * N) {
+            read_line(line, box + lane / N * PLANE + along, ROW);
+            multiply(own, back[1], line);
+            write_line(box + lane / N * PLANE + along, ROW, own);
+        }
+        __syncthreads();
+
+        if (is_own && e.exists) {
+            if constexpr (IS_3D) {
+                read_line(line, box + lane / N * ROW + along, PLANE);
+                multiply(own, back[DIMENSION - 1], line);
+            } else {
+                own[0] = box[lane / N * ROW + along];
+            }
+            const real gain = NUMBER(scale), kept = NUMBER(base_scale);
 #pragma unroll
             for (int k = 0; k < DEPTH; ++k) {
-                z[k] *= real(scale);
-                if (has_base) z[k] += real(base_scale) * real(base[start + k * N * N]);
+                own[k] *= gain;
+                if (has_base) own[k] += kept * real(base[start + k * N * N]);
             }
 #pragma unroll
-            for (int k = 0; k < DEPTH; ++k) out[start + k * N * N] = weight[start + k * N * N] * z[k];
+            for (int k = 0; k < DEPTH; ++k)
+                out[start + k * N * N] = weight[start + k * N * N] * own[k];
         }
-        __syncthreads();  // the next element replaces the matrices
+        __syncthreads();  // the next element replaces the box and the maps
     }
 }

@@ -6,8 +6,10 @@ constexpr int LANES = THREADS / SLOTS;
 KERNEL sparse_product(
     Index count, out_t* out, const x_t* __restrict__ x, const base_t* base,
     const targets_t* __restrict__ targets, const starts_t* __restrict__ starts,
-    const columns_t* __restrict__ columns, const values_t* __restrict__ values, double scale
+    const columns_t* __restrict__ columns, const values_t* __restrict__ values, double scale,
+    const double* numbers
 ) {
+    scale = NUMBER(scale);
     const int lane = threadIdx.x % LANES;
     FOR_EACH_BATCH(first, count) {
         const Index row = first + threadIdx.x / LANES;

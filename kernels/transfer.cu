@@ -5,11 +5,12 @@ constexpr int OUT_DEPTH = IS_3D ? M : 1;
 
 KERNEL transfer(
     Index elements, out_t* out, const u_t* u, const weight_t* __restrict__ weight,
-    const base_t* base, const matrices_t* matrices, double scale
+    const base_t* base, const matrices_t* matrices, double scale, const double* numbers
 ) {
     __shared__ real transposed[N][M], planes[SLOTS][N][N], lines[SLOTS][N][M];
     const Thread<(N > M ? N : M)> me;
     const bool reads = me.i < N && me.j < N, writes = me.i < M && me.j < M;
+    scale = NUMBER(scale);
     copy_to_shared(&transposed[0][0], matrices + N * M, N * M);
     __syncthreads();
 

@@ -35,22 +35,6 @@ class Communicator:
             return _through_host(self.sum, values)
         return self._reduce(values, "SUM")
 
-    def start_sum(self, values: np.ndarray) -> Callable[[], np.ndarray]:
-        """Begin a sum that goes on beside other work. The function returned waits for it."""
-        result = np.array(values, order="C")
-        if self.mpi is None:
-            return lambda: result
-        from mpi4py import MPI
-
-        request = self.mpi.Iallreduce(MPI.IN_PLACE, result, MPI.SUM)
-
-        def wait() -> np.ndarray:
-            with self.stopwatch(REDUCTION):
-                request.Wait()
-            return result
-
-        return wait
-
     def max(self, values: Any) -> Any:
         """The largest over the ranks, entry by entry; NaN where any rank has NaN."""
         return self._extreme(values, "MAX", 1)

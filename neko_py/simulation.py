@@ -99,6 +99,7 @@ class Simulation:
         restart = preparation.restart(mesh, folder if resume else None)
         if restart:
             self.clock.restore(restart.values["clock"])
+            backend.restore(restart.values.get("backend", {}))
         space = self.space = Space(mesh, settings.numerics.polynomial_order, backend)
         self._describe(preparation.case.name)
 

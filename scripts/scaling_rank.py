@@ -13,7 +13,7 @@ from typing import Any
 from numba.core import event
 
 from neko_py import Simulation, launch
-from neko_py.sem.halo import Exchange
+from neko_py.backends.messages import HostExchange
 
 PARTS = "Pressure_solve", "HSMG_coarse_solve", "Velocity_solve"
 
@@ -35,7 +35,7 @@ class Traffic:
 
     def watch(self, world: Any) -> Any:
         """A communicator that counts. Each exchange with neighbours is counted as it starts."""
-        traffic, sizes, start = self, self._sizes, Exchange.start
+        traffic, sizes, start = self, self._sizes, HostExchange.start
 
         class Counting(type(world)):
             def Send_init(self, buffer: Any, *more: Any) -> Any:
@@ -52,12 +52,12 @@ class Traffic:
                 traffic.add(reductions=1, reduced_bytes=values.nbytes)
                 super().Allreduce(source, values, operation)
 
-        def counted_start(exchange: Exchange) -> None:
+        def counted_start(exchange: HostExchange) -> None:
             sent = [sizes[id(request)] for request in exchange._requests if id(request) in sizes]
             traffic.add(exchanges=1, messages=len(sent), bytes=sum(sent))
             start(exchange)
 
-        Exchange.start = counted_start
+        HostExchange.start = counted_start
         return Counting(world)
 
 

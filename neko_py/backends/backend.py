@@ -1,31 +1,36 @@
-"""What a device must provide beside its kernels: memory, copies and a way to reach MPI."""
+"""What a device must provide beside its kernels: memory, copies, messages and replays."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from neko_py.backends.kernels import Kernels
+from neko_py.backends.messages import Exchange, Sums
 from neko_py.backends.operands import Array
 from neko_py.parallel import Communicator
 
 
-@dataclass
-class MessageBuffer:
-    """Memory that kernels see as `array` and MPI as `wire`. Here the two are one."""
+class Replays:
+    """Runs stretches of work that come again and again, such as a Krylov iteration.
 
-    array: Array
-    wire: Any
+    The CPU just calls the function. A GPU records its launches and messages once for each set of
+    arguments, and from then on replays them as a graph, without calling it. So the function must:
 
-    def to_wire(self, part: slice) -> None:
-        """Return once MPI may read what kernels wrote to `part`, and write to the rest."""
+    - act only through the back end's kernels, exchanges and sums, or through `Backend.on_host`;
+    - depend only on its arguments, and on state whose every change is followed by `outdate`;
+    - be called by all ranks alike. Arrays among the arguments are told apart by their identity.
+    """
 
-    def from_wire(self, part: slice) -> None:
-        """Let later kernels read what MPI wrote to `part`."""
+    def __call__(self, function: Callable[..., None], *arguments: Any) -> None:
+        function(*arguments)
+
+    def outdate(self) -> None:
+        """Coefficients may have changed. A graph that differs only in its numbers is kept."""
 
 
 class Backend(Kernels):
@@ -36,6 +41,12 @@ class Backend(Kernels):
     description: str
     #: The array module: `numpy` or `cupy`.
     xp: Any
+    #: Whether a halo exchange goes on while kernels run, so that border elements should go first.
+    overlaps_exchanges = False
+    #: Up to this many coarse unknowns, every rank solves for all, to save the halo exchanges.
+    replicated_limit = 8192
+    #: The default number of GMRES iterations between restarts.
+    gmres_space_size = 30
 
     def __init__(self, comm: Communicator) -> None:
         self.comm = comm
@@ -60,14 +71,36 @@ class Backend(Kernels):
     def synchronize(self) -> None:
         """Wait for the kernels launched so far."""
 
-    @abstractmethod
-    def message_buffer(self, count: int, dtype: DTypeLike) -> MessageBuffer: ...
+    def connect(self, neighbours: Mapping[int, int]) -> None:
+        """Settle how messages travel, given how many values go to each neighbour. Collective.
 
-    def sum_over_ranks(self, values: Array) -> None:
-        """Replace a short device array by its sum over the ranks."""
-        if self.comm.size > 1:
-            self.upload(values, self.comm.sum(self.to_host(values)))
+        Only the first call counts, and it must come before any exchange or sum is made.
+        """
+
+    def state(self) -> dict[str, Any]:
+        """What `connect` chose, as far as it affects the last bits of a result."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Have `connect` repeat the choice of the run that wrote a checkpoint."""
+
+    @abstractmethod
+    def exchange(
+        self, destinations: np.ndarray, senders: np.ndarray, width: int, dtype: DTypeLike
+    ) -> Exchange:
+        """For slots of `width` values, given the rank of each slot in ascending order."""
+
+    @abstractmethod
+    def sums(self, count: int) -> Sums: ...
 
     def total(self, values: Array) -> np.ndarray:
-        """The sum of a short device array over the ranks, as a new host array."""
+        """The sum of a short device array over the ranks, for the host alone, as a new array."""
         return np.array(self.comm.sum(self.to_host(values)))
+
+    def replays(self, context: Callable[[], Hashable] = tuple) -> Replays:
+        """`context` tells apart the situations in which equal arguments mean different work."""
+        return Replays()
+
+    def on_host(self, function: Callable[..., None], *arguments: Any) -> None:
+        """Within a replayed function: work that depends on results, so it is run anew each time."""
+        function(*arguments)

@@ -5,7 +5,7 @@ has, with the same parameters. Arrays may be float64 or float32, and None leaves
 Sums stay on the device and cover this rank alone.
 
 A is the stiffness matrix and B the diagonal mass matrix, both of single elements. `owner` is
-1 at one copy of each node and 0 at the others.
+1 at one copy of each node and 0 at the others. With a `part`, a kernel takes those elements alone.
 
 An element has (depth, n, n) points. In 2-D its depth is 1: nothing acts along t, derivatives
 along t vanish, and it has four facets.
@@ -21,8 +21,10 @@ from typing import Any
 from neko_py.backends.operands import (
     Array,
     BorderGroups,
+    BorderTerms,
     ElementFactors,
     NodeGroups,
+    Part,
     SchwarzFactors,
     SparseMatrix,
 )
@@ -46,7 +48,21 @@ def _extents(field: Array) -> dict[str, int]:
     return {"n": field.shape[-1], "depth": field.shape[-3]}
 
 
+def _chosen(part: Part | None, elements: int) -> tuple[int, int, Array]:
+    """How many elements a kernel takes, how many there are, and which it takes."""
+    if part is None:
+        return elements, elements, None
+    return len(part.elements), elements, part.elements
+
+
+def _continues(part: Part | None) -> int:
+    return int(part is not None and not part.is_first)
+
+
 class Kernels(ABC):
+    #: Whether the kernels work out geometric factors where they can, rather than read them.
+    rebuilds_geometry = True
+
     @abstractmethod
     def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         """Run a kernel, compiled for these constants and these types of array.
@@ -59,6 +75,7 @@ class Kernels(ABC):
         self, out: Array, u: Array, stiffness: ElementFactors, h1: float, h2: float, *,
         h1_field: Array = None, h2_field: Array = None, base: Array = None,
         base_weight: Array = None, base_scale: float = 1.0, energy: Array = None,
+        part: Part | None = None,
     ) -> None:  # fmt: skip
         """out = (h1 A + h2 B) u + base_scale base_weight base, for one or three components.
 
@@ -66,36 +83,36 @@ class Kernels(ABC):
         `out` may be `base`.
         """
         constants = {"bits": _bits(stiffness.values), "components": _components(u)}
-        constants |= stiffness.extents
+        constants |= stiffness.constants
         fields = out, u, base, base_weight, h1_field, h2_field
-        arguments = *fields, *stiffness[1:], h1, h2, base_scale, energy
-        self.launch("helmholtz", constants, len(stiffness.layout), *arguments)
+        arguments = *fields, *stiffness.arrays, h1, h2, base_scale, energy, _continues(part)
+        self.launch("helmholtz", constants, *_chosen(part, len(stiffness.layout)), *arguments)
 
     def stress(
         self, out: Array, u: Array, metrics: ElementFactors, h1: float, h2: float, *,
-        h1_field: Array = None, base: Array = None, energy: Array = None,
+        h1_field: Array = None, base: Array = None, energy: Array = None, part: Part | None = None,
     ) -> None:  # fmt: skip
         """As `helmholtz`, with the integral of grad(phi) : (grad u + its transpose) for A u.
 
         `out` may be `u` too.
         """
-        arguments = out, u, base, h1_field, *metrics[1:], h1, h2, energy
-        self.launch("stress", metrics.extents, len(metrics.layout), *arguments)
+        arguments = out, u, base, h1_field, *metrics.arrays, h1, h2, energy, _continues(part)
+        self.launch("stress", metrics.constants, *_chosen(part, len(metrics.layout)), *arguments)
 
     def gradient(
         self, out: Array, p: Array, metrics: ElementFactors, scale: float = 1.0, *,
         weight: Array = None, base: Array = None, base_scale: float = 1.0,
     ) -> None:  # fmt: skip
         """out = scale weight B grad p + base_scale base. `out` may be `base`."""
-        arguments = out, p, weight, base, *metrics[1:], scale, base_scale
-        self.launch("gradient", metrics.extents, len(metrics.layout), *arguments)
+        arguments = out, p, weight, base, *metrics.arrays, scale, base_scale
+        self.launch("gradient", metrics.constants, len(metrics.layout), *arguments)
 
     def divergence(
         self, out: Array, u: Array, metrics: ElementFactors, weight: Array = None
     ) -> None:
         """out_i = the integral of grad(phi_i) . (weight u): the transpose of `gradient`."""
         self.launch(
-            "divergence", metrics.extents, len(metrics.layout), out, u, weight, *metrics[1:]
+            "divergence", metrics.constants, len(metrics.layout), out, u, weight, *metrics.arrays
         )
 
     def curl(
@@ -109,13 +126,13 @@ class Kernels(ABC):
         base: Array = None,
     ) -> None:
         """out = scale B curl(weight u) + base. `out` may be `u` or `base`."""
-        arguments = out, u, weight, base, *metrics[1:], scale
-        self.launch("curl", metrics.extents, len(metrics.layout), *arguments)
+        arguments = out, u, weight, base, *metrics.arrays, scale
+        self.launch("curl", metrics.constants, len(metrics.layout), *arguments)
 
     def cfl(self, result: Array, u: Array, metrics: ElementFactors, inverse_gaps: Array) -> None:
         """result[0] = max of sum_d |u . grad r_d| inverse_gaps[d]; NaN if any term is."""
         arguments = u, inverse_gaps, metrics.values, metrics.layout, result
-        self.launch("cfl", metrics.extents, len(metrics.layout), *arguments)
+        self.launch("cfl", metrics.constants, len(metrics.layout), *arguments)
 
     def explicit_terms(
         self, out: Array, values: Sequence[Array], terms: Sequence[Array], force: Array,
@@ -133,9 +150,10 @@ class Kernels(ABC):
         """
         fine = advection or metrics
         m = NO_ADVECTION if advection is None else PLAIN_ADVECTION if fine is metrics else fine.n
-        constants = metrics.extents | {"m": m, "components": 3 if carrier is None else 1}
+        constants = metrics.constants | {"m": m, "components": 3 if carrier is None else 1}
+        constants |= dict.fromkeys(fine.traits, 1)
         fields = out, *values, *terms, carrier, force
-        factors = *metrics[2:], fine.matrices, fine.values, fine.layout
+        factors = *metrics.arrays[1:], fine.matrices, fine.values, fine.layout
         numbers = *uniform_force, *a, *b
         self.launch("explicit_terms", constants, len(metrics.layout), *fields, *factors, *numbers)
 
@@ -152,7 +170,7 @@ class Kernels(ABC):
     def facet_fluxes(self, out: Array, s: Array, metrics: ElementFactors) -> None:
         """out[e, facet, point] = the outward derivative of s, times the facet's stretch |C_a|."""
         arguments = out, s, metrics.matrices, metrics.values, metrics.layout
-        self.launch("facet_fluxes", metrics.extents, len(metrics.layout), *arguments)
+        self.launch("facet_fluxes", metrics.constants, len(metrics.layout), *arguments)
 
     def jump_penalty(
         self, out: Array, fluxes: Array, halo: Array, places: Array, velocity: Array,
@@ -163,8 +181,8 @@ class Kernels(ABC):
         G_a is zero but on the facets across r_a. There it is the outward sign times the sum of
         the point's flux and the one at its place, as in `put`. `out` may be `base`.
         """
-        arguments = out, base, fluxes, halo, places, velocity, strengths, *metrics[1:]
-        self.launch("jump_penalty", metrics.extents, len(metrics.layout), *arguments)
+        arguments = out, base, fluxes, halo, places, velocity, strengths, *metrics.arrays
+        self.launch("jump_penalty", metrics.constants, len(metrics.layout), *arguments)
 
     def pointwise(self, formula: Pointwise, out: Any, *operands: Any, base: Array = None) -> None:
         """out = formula(*operands) + base, where `out` may be a tuple, and any of the inputs.
@@ -231,11 +249,13 @@ class Kernels(ABC):
         *,
         base: Array = None,
         base_scale: float = 1.0,
+        part: Part | None = None,
     ) -> None:
         """out = weight (scale z + base_scale base), where (A + shift B) z = r on each box."""
         constants = {"bits": _bits(factors.spectra), **_extents(r)}
         arguments = out, r, halo, weight, base, *factors, shift, scale, base_scale
-        self.launch("schwarz", constants, len(r), *arguments)
+        count, _, chosen = _chosen(part, len(r))
+        self.launch("schwarz", constants, count, chosen, *arguments)
 
     def combine(
         self,
@@ -246,12 +266,17 @@ class Kernels(ABC):
         y: Array = None,
         *,
         weight: Array = None,
+        factor: Array = None,
     ) -> None:
-        """out = a weight x + b y. All components share `weight`, and `out` may be `x` or `y`."""
+        """out = a factor[0] weight x + b y, where `factor` is a number that a kernel has made.
+
+        All components share `weight`, and `out` may be `x` or `y`.
+        """
         size = out.size if weight is None else weight.size
-        self.launch(
-            "combine", {"bits": _bits(out)}, size, out.size // max(size, 1), out, x, y, weight, a, b
-        )
+        # The factor may be what brings x within the range of single precision.
+        constants = {"bits": _bits(out) if factor is None else 64}
+        arguments = out, x, y, weight, factor, a, b
+        self.launch("combine", constants, size, out.size // max(size, 1), *arguments)
 
     def add_constant(self, x: Array, value: Array, scale: float) -> None:
         """x += scale value[0]."""
@@ -413,6 +438,20 @@ class Kernels(ABC):
         """out = scale M x + base, in the matrix's rows. `out` may be `base`."""
         if len(matrix.starts) > 1:
             self.launch("sparse_product", {}, len(matrix.starts) - 1, out, x, base, *matrix, scale)
+
+    def chebyshev_step(
+        self, out: Array, step: Array, x: Array, b: Array, matrix: SparseMatrix,
+        inverse_diagonal: Array, old: float, new: float, border: BorderTerms | None = None,
+    ) -> None:  # fmt: skip
+        """step = old step + new inverse_diagonal r, and out = x + step, where r = b - M x.
+
+        None for x is zero. An unknown with `border` terms takes their sum for r. If `old` is
+        zero, `step` is not read. `out` must not be `x`.
+        """
+        if len(b):
+            terms = border or (None, None, None)
+            arguments = out, step, x, b, *matrix[1:], inverse_diagonal, *terms, old, new
+            self.launch("chebyshev_step", {}, len(b), *arguments)
 
     def dense_product(self, out: Array, matrix: Array, x: Array) -> None:
         """out = M x."""

@@ -11,6 +11,8 @@ Array = Any
 
 #: How often an affine element repeats each factor: a vector load must find it in every lane.
 AFFINE_WIDTH = 16
+#: See `ElementFactors`.
+STRAIGHT = -1
 
 
 def with_transposes(*matrices: np.ndarray) -> np.ndarray:
@@ -29,6 +31,10 @@ class ElementFactors(NamedTuple):
     With `start, stride, step = layout[e]`, factor q at point p of element e is
     `values[start + q * stride + p * step]`. An affine element has step 0, so it takes
     a few numbers and not a few fields.
+
+    A back end that `rebuilds_geometry` also takes the step STRAIGHT. Such an element is the
+    trilinear map x = sum of c_m phi_m, for phi = r, s, t, rs, rt, st, rst, and its entry holds the
+    seven vectors c_m. The table then begins with the n coordinates of the points along a side.
     """
 
     n: int
@@ -40,11 +46,28 @@ class ElementFactors(NamedTuple):
     values: Array
     #: (E, 3) int64.
     layout: Array
+    #: What a GPU's kernels are specialised for. "straight": some elements have that step.
+    #: "rectangular": all are boxes. "interpolated": `values` are on the GLL points, and not on
+    #: this dealiasing grid, and some elements are curved.
+    traits: tuple[str, ...] = ()
 
     @property
-    def extents(self) -> dict[str, int]:
-        """The constants that a kernel is compiled for."""
-        return {"n": self.n, "depth": len(self.weights)}
+    def constants(self) -> dict[str, int]:
+        """Those that a kernel is compiled for."""
+        return {"n": self.n, "depth": len(self.weights)} | dict.fromkeys(self.traits, 1)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.matrices, self.weights, self.values, self.layout
+
+
+class Part(NamedTuple):
+    """Some of the elements, for a kernel that takes those at the rank's border first."""
+
+    #: int32.
+    elements: Array
+    #: Whether the kernel starts a sum over the elements, or adds to that of an earlier part.
+    is_first: bool
 
 
 class NodeGroups(NamedTuple):
@@ -75,6 +98,17 @@ class SparseMatrix(NamedTuple):
     targets: Array | None
     starts: Array
     columns: Array
+    values: Array
+
+
+class BorderTerms(NamedTuple):
+    """For each unknown of a vector, the slots of an exchange that make up its sum over the ranks.
+
+    An unknown that no other rank holds has none.
+    """
+
+    starts: Array
+    slots: Array
     values: Array
 
 

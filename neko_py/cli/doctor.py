@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 PACKAGES = ("neko_py", "numpy", "scipy", "numba", "h5py", "mpi4py")
 HIGHEST_ORDER = 15
+#: About what a rank with 8,000 elements of order 7 sends in an exchange.
+HALO_VALUES = 100_000
 #: A field of this many points, 34 MB, is beyond most of a GPU's cache.
 TIMED_POINTS = 1 << 22
 
@@ -112,6 +114,11 @@ def _report(
     say(f"Back end   {backend.description}")
     if isinstance(backend, GpuBackend):
         _describe_gpus(backend, say)
+        ring = {(comm.rank + step) % comm.size for step in (-1, 1)} - {comm.rank}
+        backend.connect(dict.fromkeys(ring, HALO_VALUES))
+        for outcome in backend.outcomes:
+            is_taken = outcome.path == (backend.route.name, backend.uses_graphs)
+            say(f"Path       {outcome}" + " (taken)" * is_taken)
     if comm.size > 1:
         _check_messages(backend)
         say("Messages   an exchange and a sum between the ranks are right")
@@ -176,20 +183,19 @@ def _check_messages(backend: Backend) -> None:
     import numpy as np
 
     from neko_py.errors import on_all_ranks
-    from neko_py.sem.halo import Exchange
 
-    comm, width = backend.comm, 100_000
+    comm, values = backend.comm, np.arange(float(HALO_VALUES))
     after, before = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
-    exchange = Exchange(backend, np.array([after]), np.array([before]), width, np.float64)
-    values = np.arange(float(width))
-    backend.upload(exchange.array[:width], values + comm.rank)
+    exchange = backend.exchange(np.array([after]), np.array([before]), HALO_VALUES, np.float64)
+    backend.upload(exchange.sent, values + comm.rank)
     exchange.start()
     exchange.finish()
-    ones = backend.to_device(np.ones(3))
-    backend.sum_over_ranks(ones)
-    received, total = backend.to_host(exchange.received), backend.to_host(ones)
+    ones = backend.sums(3)
+    backend.upload(ones.array, np.ones(3))
+    ones.reduce()
+    received, total = backend.to_host(exchange.received), ones.read()
     if comm.any((received != values + before).any() or (total != comm.size).any()):
-        message = "MPI delivered wrong values. On GPUs, try NEKO_PY_GPU_AWARE_MPI=0."
+        message = "The ranks received wrong values. On GPUs, try NEKO_PY_GPU_ROUTE=host."
         raise on_all_ranks(NekoError(message))
 
 

@@ -80,6 +80,8 @@ class Checkpoints:
         # The CFL number vouches for the velocity alone.
         if space.comm.any(not space.xp.isfinite(fields["p"]).all()):
             raise on_all_ranks(DivergenceError("the pressure is no longer finite"))
+        if chosen := space.backend.state():
+            values = {**values, "backend": chosen}
         fields = fields | {DERIVED + name: field for name, field in derived.items()}
         path = self._next_path(stem)
         if self._keys.checkpoint_format == "chkp":

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from neko_py.backends import Backend
-from neko_py.backends.operands import Array, BorderGroups, NodeGroups
+from neko_py.backends.messages import Exchange
+from neko_py.backends.operands import Array, BorderGroups, NodeGroups, Part
 from neko_py.mesh.ranges import ranges
-from neko_py.sem.halo import Exchange
 from neko_py.sem.sharing import Sharing
 
 
 class GatherScatter:
     """All copies of a node get the very same bits, since every rank adds in the same order."""
 
-    def __init__(self, backend: Backend, sharing: Sharing) -> None:
+    def __init__(self, backend: Backend, sharing: Sharing, element_size: int = 0) -> None:
+        """`element_size` is the number of points in an element, if the fields have elements."""
         self._backend = backend
         self._slot_ranks = sharing.slot_ranks
         self._exchanges: dict[tuple[Any, int], Exchange] = {}
@@ -39,23 +41,46 @@ class GatherScatter:
         others = copies(inner[(counts != 2) & (counts != 4)])
         self._inner = NodeGroups(*on_device(pairs, quads, *others)) if len(inner) else None
 
-        # A node's own term is the first slot that it sends; the others are received slots.
-        slots = len(sent_nodes)
-        nodes = np.concatenate([np.arange(len(border)), sent_nodes])
-        ranks = np.concatenate([np.full(len(border), sharing.comm.rank), sharing.slot_ranks])
-        terms = np.concatenate([np.unique(sent_nodes, True)[1], slots + np.arange(slots)])
-        terms, term_starts = terms[np.lexsort((ranks, nodes))], _starts(np.bincount(nodes))
-        self._border = BorderGroups(*on_device(*copies(border), sent_nodes, term_starts, terms))
+        border_starts, border_copies = copies(border)
+        term_starts, terms = border_terms(sharing, sent_nodes, len(border))
+        self._border = BorderGroups(
+            *on_device(border_starts, border_copies, sent_nodes, term_starts, terms)
+        )
+        #: The elements that share a node with another rank, and the others, if they are to be
+        #: worked on in turn.
+        self.parts: tuple[Part, Part] | None = None
+        if element_size and len(border) and backend.overlaps_exchanges:
+            at_border = np.zeros(sharing.size // element_size, bool)
+            at_border[border_copies // element_size] = True
+            outer, interior = on_device(np.flatnonzero(at_border), np.flatnonzero(~at_border))
+            self.parts = Part(outer, is_first=True), Part(interior, is_first=False)
 
     def __call__(self, field: Array) -> None:
         """Assemble a field of one or three components in place."""
-        exchange = self._exchange(field) if len(self._slot_ranks) else None
-        if exchange:
+        self.start(field)
+        self.finish(field)
+
+    def after(self, fill: Callable[[Part | None], None], field: Array) -> None:
+        """Assemble what the element kernel `fill` writes. The interior hides the exchange."""
+        border, interior = self.parts or (None, None)
+        fill(border)
+        self.start(field)
+        if interior and len(interior.elements):
+            fill(interior)
+        self.finish(field)
+
+    def start(self, field: Array) -> None:
+        """The elements at the border must have their values by now."""
+        if len(self._slot_ranks):
+            exchange = self._exchange(field)
             self._backend.pack(exchange.array, field, self._border)
             exchange.start()
+
+    def finish(self, field: Array) -> None:
         if self._inner:
             self._backend.gather_scatter(field, self._inner)
-        if exchange:
+        if len(self._slot_ranks):
+            exchange = self._exchange(field)
             exchange.finish()
             self._backend.unpack(field, exchange.array, self._border)
 
@@ -63,8 +88,22 @@ class GatherScatter:
         key = field.dtype, len(field) if field.ndim == 5 else 1
         if key not in self._exchanges:
             ranks = self._slot_ranks
-            self._exchanges[key] = Exchange(self._backend, ranks, ranks, key[1], key[0])
+            self._exchanges[key] = self._backend.exchange(ranks, ranks, key[1], key[0])
         return self._exchanges[key]
+
+
+def border_terms(
+    sharing: Sharing, sent_nodes: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For `count` nodes, the slots of an exchange that make up their sums, in the order of ranks.
+
+    A node's own term is the first slot that it sends; the others are received slots.
+    """
+    own_nodes, own_slots = np.unique(sent_nodes, return_index=True)
+    nodes = np.concatenate([own_nodes, sent_nodes])
+    ranks = np.concatenate([np.full(len(own_nodes), sharing.comm.rank), sharing.slot_ranks])
+    slots = np.concatenate([own_slots, len(sent_nodes) + np.arange(len(sent_nodes))])
+    return _starts(np.bincount(nodes, minlength=count)), slots[np.lexsort((ranks, nodes))]
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:

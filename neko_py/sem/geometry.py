@@ -3,18 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
-from numpy.typing import DTypeLike
 
-from neko_py.backends import Backend
-from neko_py.backends.operands import (
-    AFFINE_WIDTH,
-    ElementFactors,
-    stiffness_matrices,
-    with_transposes,
-)
 from neko_py.backends.tensors import PAIRS
 from neko_py.errors import InputError
 from neko_py.mesh.mesh import Mesh
@@ -27,6 +19,8 @@ Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 #: An element is affine if it is so to round-off: this fraction of its largest coordinate.
 AFFINE_TOLERANCE = 2e-15
+#: The same for a trilinear element, whose coordinates have been through more arithmetic.
+STRAIGHT_TOLERANCE = 5e-15
 #: The cosine below which two edges of an affine element meet at a right angle.
 RIGHT_ANGLE_TOLERANCE = 1e-13
 _UP = np.array([0.0, 0.0, 1.0]).reshape(3, 1, 1, 1, 1)
@@ -106,13 +100,15 @@ class Geometry:
         for chunk in chunks(len(elements), self.n):
             yield chunk, self.coordinates[:, elements[chunk]]
 
-    def evaluate(self, formula: Formula, n: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def evaluate(
+        self, formula: Formula, n: int = 0, leave_out: np.ndarray | bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield some elements at a time, with their factors on n points a side.
 
-        The affine elements come first, each with a single point.
+        The affine elements come first, each with a single point. `leave_out` flags others.
         """
         yield np.flatnonzero(self.affine), formula(*cofactors(self._affine_tangents))
-        others = np.flatnonzero(~self.affine)
+        others = np.flatnonzero(~(self.affine | leave_out))
         for chunk, coordinates in self.coordinates_of(others):
             coordinates = basis.resample(coordinates, n or self.n)
             yield others[chunk], formula(*cofactors(tangents(coordinates)))
@@ -125,54 +121,31 @@ class Geometry:
             values[elements] = jacobian * grid.weights
         return values
 
-    def stiffness(self, backend: Backend, n: int, dtype: DTypeLike = np.float64) -> ElementFactors:
-        matrices = stiffness_matrices(basis.derivative_matrix(n), basis.gll(n)[1])
-        return self._table(backend, self.evaluate(stiffness_factors, n), n, matrices, dtype)
+    @cached_property
+    def straight(self) -> np.ndarray:
+        """Flags the elements that are trilinear to round-off, and not affine."""
+        flags, others = np.zeros(self.count, bool), np.flatnonzero(~self.affine)
+        for chunk, x in self.coordinates_of(others):
+            misfit = x - basis.resample(_corners(x), self.n)
+            misfit, size = (np.abs(values).max(axis=(0, 2, 3, 4)) for values in (misfit, x))
+            flags[others[chunk]] = misfit <= STRAIGHT_TOLERANCE * size
+        return flags
 
-    def metrics(self, backend: Backend) -> ElementFactors:
-        matrices = with_transposes(basis.derivative_matrix(self.n))
-        return self._table(backend, self.evaluate(metric_factors), self.n, matrices)
+    def trilinear_coefficients(self, elements: np.ndarray) -> np.ndarray:
+        """(elements, 7, 3): those of r, s, t, rs, rt, st and rst in the map. In 2-D, t is z."""
+        corners = _corners(self.coordinates)[:, elements]
+        mean_and_slope = np.array([[1, 1], [-1, 1]]) / 2
+        terms = np.zeros((3, len(elements), 2, 2, 2))
+        centred = corners - corners[..., :1, :1, :1]
+        terms[:, :, : corners.shape[2]] = basis.apply_to_element(mean_and_slope, centred)
+        if self.grid.dimension == 2:
+            terms[2, :, 1, 0, 0] = 1
+        return terms.reshape(3, -1, 8)[..., [1, 2, 4, 3, 5, 6, 7]].transpose(1, 2, 0)
 
-    def dealiasing(self, backend: Backend, m: int) -> ElementFactors:
-        """The cofactors interpolated to m Gauss points, and the matrices to that grid and back."""
-        points, weights = leggauss(m)
-        up = basis.interpolation_matrix(basis.gll(self.n)[0], points)
-        matrices = with_transposes(up, up @ basis.derivative_matrix(self.n), up.T * weights)
 
-        def on_fine_grid(c: np.ndarray, _: np.ndarray) -> np.ndarray:
-            factors = np.concatenate(list(c))
-            return factors if c.shape[-1] == 1 else basis.apply_to_element(up, factors)
-
-        return self._table(backend, self.evaluate(on_fine_grid), m, matrices)
-
-    def _table(
-        self,
-        backend: Backend,
-        parts: Iterator[tuple[np.ndarray, np.ndarray]],
-        n: int,
-        matrices: np.ndarray,
-        dtype: DTypeLike = np.float64,
-    ) -> ElementFactors:
-        affine, factors = next(parts)
-        grid = self.grid.at(n)
-        quantities, stride = len(factors), -(-grid.size // AFFINE_WIDTH) * AFFINE_WIDTH
-        # Equal affine elements share one entry.
-        distinct, kinds = np.unique(factors.reshape(quantities, -1).T, axis=0, return_inverse=True)
-        layout = np.empty((self.count, 3), np.int64)
-        layout[affine] = 0, AFFINE_WIDTH, 0
-        layout[affine, 0] = kinds * quantities * AFFINE_WIDTH
-        end = distinct.size * AFFINE_WIDTH
-        values = backend.zeros(end + (self.count - len(affine)) * quantities * stride, dtype)
-        backend.upload(values[:end], distinct.repeat(AFFINE_WIDTH))
-        for elements, factors in parts:
-            block = np.zeros((len(elements), quantities, stride), dtype)
-            block[..., : grid.size] = factors.reshape(quantities, len(elements), -1).swapaxes(0, 1)
-            layout[elements] = end, stride, 1
-            layout[elements, 0] += np.arange(len(elements)) * quantities * stride
-            backend.upload(values[end : end + block.size], block.ravel())
-            end += block.size
-        small = (backend.to_device(array, dtype) for array in (matrices, grid.weights))
-        return ElementFactors(n, next(small), next(small), values, backend.to_device(layout))
+def _corners(coordinates: np.ndarray) -> np.ndarray:
+    last = coordinates.shape[-1] - 1
+    return coordinates[..., ::last, ::last, ::last]
 
 
 def check_elements(mesh: Mesh, order: int) -> Geometry:

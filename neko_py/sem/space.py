@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array, ElementFactors
 from neko_py.mesh.mesh import Mesh
+from neko_py.sem.factors import dealiasing_table, metric_table, stiffness_table
 from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.sem.geometry import Geometry, check_elements
 from neko_py.sem.seams import Seams, find_turns
@@ -37,7 +39,9 @@ class Space:
         self.shape, self.size = (mesh.count, *grid.shape), mesh.count * grid.size
         self.global_points = mesh.global_count * grid.size
         self.sharing = Sharing.of_elements(mesh, grid)
-        self._gather_scatter = GatherScatter(backend, self.sharing)
+        backend.connect(Counter(self.sharing.slot_ranks.tolist()))
+        #: Assembly that takes no heed of seams.
+        self.gather_scatter = GatherScatter(backend, self.sharing, grid.size)
         turns = find_turns(mesh)
         self.seams = Seams(backend, mesh, grid, self.sharing, turns) if turns else None
         #: 1 at one copy of each node, so that inner products count each node once.
@@ -76,10 +80,10 @@ class Space:
         """Sum over the copies of each node, in place. Three components are a vector."""
         if self.seams and field.ndim == 5 and len(field) == 3:
             self.seams.to_common.apply(field)
-            self._gather_scatter(field)
+            self.gather_scatter(field)
             self.seams.from_common.apply(field)
         else:
-            self._gather_scatter(field)
+            self.gather_scatter(field)
 
     @cached_property
     def coordinates(self) -> Array:
@@ -93,12 +97,14 @@ class Space:
     @cached_property
     def stiffness(self) -> ElementFactors:
         return (
-            self._whole.stiffness if self._whole else self.geometry.stiffness(self.backend, self.n)
+            self._whole.stiffness
+            if self._whole
+            else stiffness_table(self.backend, self.geometry, self.n)
         )
 
     @cached_property
     def metrics(self) -> ElementFactors:
-        return self._whole.metrics if self._whole else self.geometry.metrics(self.backend)
+        return self._whole.metrics if self._whole else metric_table(self.backend, self.geometry)
 
     @cached_property
     def _shares(self) -> Array:
@@ -108,7 +114,7 @@ class Space:
     def _up_to_seams(self) -> tuple[GatherScatter, Sharing]:
         """For one component of a vector, which does not go on across a seam."""
         if not self.seams:
-            return self._gather_scatter, self.sharing
+            return self.gather_scatter, self.sharing
         sharing = Sharing.of_elements(self.mesh, self.grid, self.seams.facets)
         return GatherScatter(self.backend, sharing), sharing
 
@@ -124,7 +130,7 @@ class Space:
     def dealiasing(self, m: int) -> ElementFactors:
         """The factors on m Gauss points a side."""
         if m not in self._fine_grids:
-            self._fine_grids[m] = self.geometry.dealiasing(self.backend, m)
+            self._fine_grids[m] = dealiasing_table(self.backend, self.geometry, m, self.metrics)
         return self._fine_grids[m]
 
     def surface(self, facets: np.ndarray) -> Surface:
@@ -164,7 +170,7 @@ class Space:
         if self.seams:
             self.seams.tensor_frames[0].apply(tensor)
         for row in tensor:
-            self._gather_scatter(row)
+            self.gather_scatter(row)
         if self.seams:
             self.seams.tensor_frames[1].apply(tensor)
 

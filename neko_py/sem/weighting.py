@@ -25,11 +25,13 @@ class WeightedGeometry(Geometry):
     def unweighted(self) -> Geometry:
         return self._plain
 
-    def evaluate(self, formula: Formula, n: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def evaluate(
+        self, formula: Formula, n: int = 0, leave_out: np.ndarray | bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if formula is not stiffness_factors:
-            yield from super().evaluate(formula, n)
+            yield from super().evaluate(formula, n, leave_out)
             return
-        affine, others = np.flatnonzero(self.affine), np.flatnonzero(~self.affine)
+        affine, others = np.flatnonzero(self.affine), np.flatnonzero(~(self.affine | leave_out))
         yield affine, self._factors(self._affine_tangents, self._labels[affine, :1, :1, :1])
         distances = np.abs(basis.gll(n or self.n)[0][:, None] - basis.gll(self.n)[0])
         nearest = distances.argmin(axis=1)

@@ -15,9 +15,18 @@ from neko_py.backends.operands import Array
 
 
 class Workspace:
+    """Which array is lent depends only on which are out, so a replayed function finds its own."""
+
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._spare: dict[Any, list[Array]] = defaultdict(list)
+        self._arrays: dict[Any, list[tuple[Array, int]]] = defaultdict(list)
+        #: Each array has one bit, by its identity, and `_lent` has those of the arrays now out.
+        self._bits: dict[int, int] = {}
+        self._lent = 0
+
+    def lent(self) -> int:
+        """A number that stands for the set of arrays that are out."""
+        return self._lent
 
     @contextmanager
     def borrow(self, like: Array, dtype: DTypeLike = np.float64, rows: int = 0) -> Iterator[Array]:
@@ -30,9 +39,17 @@ class Workspace:
 
     def take(self, like: Array, rows: int = 0, dtype: DTypeLike = np.float64) -> Array:
         shape = (rows, *like.shape) if rows else like.shape
-        spare = self._spare[shape, np.dtype(dtype)]
-        return spare.pop() if spare else self._backend.zeros(shape, dtype)
+        alike = self._arrays[shape, np.dtype(dtype)]
+        for array, bit in alike:
+            if not self._lent & bit:
+                self._lent |= bit
+                return array
+        array = self._backend.zeros(shape, dtype)
+        bit = self._bits[id(array)] = 1 << len(self._bits)
+        alike.append((array, bit))
+        self._lent |= bit
+        return array
 
     def give_back(self, *arrays: Array) -> None:
         for array in arrays:
-            self._spare[array.shape, array.dtype].append(array)
+            self._lent &= ~self._bits[id(array)]

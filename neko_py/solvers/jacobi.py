@@ -44,8 +44,8 @@ class Scaling(Preconditioner):
     def __init__(self, system: LinearSystem) -> None:
         self._backend = system.backend
 
-    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
-        self._backend.combine(z, scale, r, weight=self.diagonal)
+    def apply(self, z: Array, r: Array, scale: Array = None) -> None:
+        self._backend.combine(z, 1.0, r, weight=self.diagonal, factor=scale)
 
 
 class InverseDiagonal(Scaling):
@@ -93,14 +93,16 @@ class InverseBlocks(InverseDiagonal):
         space.assemble_tensor(self._blocks)
         self._backend.pointwise(_inverted, self._blocks, self._blocks)
 
-    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
-        self._backend.pointwise(_times, z, scale, self._blocks, r)
+    def apply(self, z: Array, r: Array, scale: Array = None) -> None:
+        self._backend.pointwise(_times, z, self._blocks, r)
+        if scale is not None:
+            self._backend.combine(z, 1.0, z, factor=scale)
         self._system.constrain(z)
 
 
 _block = Pointwise(lambda plain, h2, mass, drag: np.eye(3) * plain + h2 * mass * symmetric(drag))
 _inverted = Pointwise(inverse)
-_times = Pointwise(lambda scale, matrix, vector: scale * (matrix @ vector))
+_times = Pointwise(lambda matrix, vector: matrix @ vector)
 _diagonal = Pointwise(lambda a, share, h1, b, h2, capacity: share * h1 * a + h2 * capacity * b)
 _reciprocal = Pointwise(lambda x: 1 / x)
 

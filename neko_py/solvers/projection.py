@@ -16,8 +16,11 @@ from typing import Any
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.solvers.gram import solve_gram
 from neko_py.solvers.system import Operator, System
+
+_kept_and_added = Pointwise(lambda solution, x: (solution, x + solution))
 
 
 class Projection:
@@ -75,9 +78,10 @@ class Projection:
             backend.combine(guess, length, guess)
             backend.combine(residual, 1.0, residual, -length, product)
 
-    def add(self, solution: Array) -> None:
-        """Put a solution in the place of the oldest."""
-        self._backend.combine(self._solutions[self._added % self._size], 1.0, solution)
+    def add(self, solution: Array, x: Array) -> None:
+        """Put a solution in the place of the oldest, and add it to x in the same pass."""
+        oldest = self._solutions[self._added % self._size]
+        self._backend.pointwise(_kept_and_added, (oldest, x), solution, x)
         self._added += 1
 
     def state(self, prefix: str) -> tuple[dict[str, Array], dict[str, Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import AliasChoices, Field, WrapValidator
 
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise, where
 from neko_py.case.settings import PositiveReal, Registry, Typed
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.system import LinearSystem, System
@@ -28,8 +29,8 @@ class Preconditioner(ABC):
         """Follow a change of the system's operator."""
 
     @abstractmethod
-    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
-        """z = scale M r. A `scale` near 1 / |r| keeps single precision within its range."""
+    def apply(self, z: Array, r: Array, scale: Array = None) -> None:
+        """z = scale[0] M r. A scale near 1 / |r| keeps single precision within its range."""
 
 
 class PreconditionerSettings(Typed):
@@ -41,13 +42,23 @@ class PreconditionerSettings(Typed):
 preconditioners: Registry[PreconditionerSettings] = Registry("preconditioner")
 
 
+#: 1 / |r| from r . r, or 0 if there is no residual.
+inverse_norm = Pointwise(lambda square: where(square > 0, 1 / np.sqrt(square), 0.0))
+
+
 class KrylovMethod(ABC):
+    """An iteration is a function that `replay` runs. Its scalars stay on the device, and the host
+    reads them once afterwards, to decide whether to go on.
+    """
+
     def __init__(self, system: LinearSystem, preconditioner: Preconditioner) -> None:
         self.system, self.preconditioner = system, preconditioner
         self.backend = system.backend
+        self.replay = self.backend.replays(system.workspace.lent)
 
-    def update(self) -> None:  # noqa: B027
+    def update(self) -> None:
         """Follow a change of the system, after the preconditioner has."""
+        self.replay.outdate()
 
     @abstractmethod
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:

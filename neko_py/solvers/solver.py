@@ -85,8 +85,7 @@ class LinearSolver:
                     projection.guess(increment, b)
                 self._iterate(increment, b, convergence)
                 with self._timed("Project back"):
-                    projection.add(increment)
-                    system.backend.combine(x, 1.0, x, 1.0, increment)
+                    projection.add(increment, x)
         else:
             self._iterate(x, b, convergence)
         if system.singular:

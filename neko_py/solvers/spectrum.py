@@ -25,10 +25,8 @@ def ritz_values(
     backend: Backend, apply: Callable[[Array, Array], None], start: Array, owner: Array, steps: int
 ) -> np.ndarray:
     """`apply(out, x)` is the operator, and `start` a continuous field that it accepts."""
-    vectors, scalars = (
-        backend.zeros((steps + 1, *start.shape), start.dtype),
-        backend.zeros(steps + 1),
-    )
+    vectors, sums = backend.zeros((steps + 1, *start.shape), start.dtype), backend.sums(steps + 1)
+    scalars = sums.array
     hessenberg = np.zeros((steps + 1, steps))
 
     def normalise(vector: Array) -> float:
@@ -44,9 +42,9 @@ def ritz_values(
         apply(w, vectors[j])
         for _ in range(2):  # once is not enough where the eigenvalues lie close together
             backend.dots(products, vectors, j + 1, w, owner=owner)
-            backend.sum_over_ranks(products)
+            sums.reduce(slice(j + 1))
             backend.add_rows(w, vectors, j + 1, products, -1.0, base=w)
-            hessenberg[: j + 1, j] += backend.to_host(products)
+            hessenberg[: j + 1, j] += sums.read()[: j + 1]
         hessenberg[j + 1, j] = normalise(w)
         if hessenberg[j + 1, j] <= 1e-4 * np.abs(hessenberg).max():  # the space is exhausted
             break

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neko_py.backends import Backend
-from neko_py.backends.operands import Array
+from neko_py.backends.operands import Array, Part
 from neko_py.backends.pointwise import Pointwise
 from neko_py.backends.tensors import symmetric
 from neko_py.sem.grid import Grid
@@ -44,7 +44,7 @@ class LinearSystem(ABC):
     ) -> None:
         self.backend, self.shape, self.owner, self.borrow = backend, shape, owner, workspace.borrow
         self.components = shape[0] if len(shape) == 5 else 1
-        self._unknowns, self._sum = unknowns, backend.zeros(1)
+        self.workspace, self._unknowns, self._sum = workspace, unknowns, backend.sums(1)
 
     @property
     @abstractmethod
@@ -64,9 +64,9 @@ class LinearSystem(ABC):
         self._subtract_mean(x, None if copies else self.owner, copies or self._unknowns)
 
     def _subtract_mean(self, x: Array, mask: Array, count: int) -> None:
-        self.backend.dots(self._sum, x[None], 1, owner=mask)
-        self.backend.sum_over_ranks(self._sum)
-        self.backend.add_constant(x, self._sum, -1 / count)
+        self.backend.dots(self._sum.array, x[None], 1, owner=mask)
+        self._sum.reduce()
+        self.backend.add_constant(x, self._sum.array, -1 / count)
 
     def correct_residual(self, out: Array, r: Array, correction: Array, work: Array) -> None:
         """out = r - the operator times the correction. `out` may be `r` or `work`."""
@@ -95,6 +95,10 @@ class Operator(NamedTuple):
     def varies(self) -> bool:
         parts = self.h1_field, self.h2_field, self.drag, self.mobility
         return any(part is not None for part in parts)
+
+    @property
+    def in_medium(self) -> bool:
+        return self.drag is not None or self.mobility is not None
 
 
 class System(LinearSystem):
@@ -166,19 +170,29 @@ class System(LinearSystem):
             self.space.close_seams(x)
 
     def apply(self, out: Array, x: Array, energy: Array = None) -> None:
-        self.multiply(out, x, self.operator, energy=energy)
-        self.assemble(out)
+        operator = self.operator
+
+        def fill(part: Part | None) -> None:
+            self.multiply(out, x, operator, energy=energy, part=part)
+
+        if operator.in_medium or (self.space.seams and self.components == 3):
+            fill(None)  # these take several kernels, some of which know nothing of elements
+            self.space.assemble(out)
+        else:
+            self.space.gather_scatter.after(fill, out)
+        self.constrain(out)
 
     def subtract_from(self, residual: Array, x: Array) -> None:
         """Take the operator times x from the residuals of single elements."""
         self.multiply(residual, x, self.operator, -1.0, base=residual)
 
     def multiply(
-        self, out: Array, x: Array, operator: Operator, sign: float = 1.0, **options: Array
+        self, out: Array, x: Array, operator: Operator, sign: float = 1.0, **options: Any
     ) -> None:
-        """The product in single elements; `options` are the kernels' `base` and `energy`."""
-        if operator.drag is not None or operator.mobility:
-            return self._multiply_in_medium(out, x, operator, sign, **options)
+        """The product in single elements. `options` are the kernels' base, energy and part."""
+        if operator.in_medium:
+            base, energy = options.get("base"), options.get("energy")
+            return self._multiply_in_medium(out, x, operator, sign, base, energy)
         h1, h2, h1_field, h2_field, stress = operator[:5]
         factors = sign * (h1 if h1_field is None else 1.0), sign * h2
         if stress:
@@ -188,9 +202,8 @@ class System(LinearSystem):
             self.backend.helmholtz(out, x, self.space.stiffness, *factors, **options)
 
     def _multiply_in_medium(
-        self, out: Array, x: Array, operator: Operator, sign: float, base: Array = None,
-        energy: Array = None,
-    ) -> None:  # fmt: skip
+        self, out: Array, x: Array, operator: Operator, sign: float, base: Array, energy: Array
+    ) -> None:
         space, backend = self.space, self.backend
         if operator.mobility:
             with self.borrow(x, rows=3) as flux, self.borrow(x) as product:

@@ -125,27 +125,41 @@ def fetched(source, places, halo):
     return np.concatenate([source.ravel(), given(halo, np.zeros(0))[::-1]])[places]
 
 
+def elements_of(part):
+    return (..., slice(None) if part is None else part.elements, *[slice(None)] * 3)
+
+
+def store(out, values, part):
+    out[elements_of(part)] = values[elements_of(part)]
+
+
+def store_energy(energy, terms, part):
+    if energy is not None:
+        earlier = energy[0] if part and not part.is_first else 0
+        energy[0] = earlier + terms[elements_of(part)].sum()
+
+
 class Oracle:
     """Takes the same calls as a back end."""
 
+    rebuilds_geometry = False
+
     def helmholtz(
         self, out, u, stiffness, h1, h2, h1_field=None, h2_field=None, base=None, base_weight=None,
-        base_scale=1, energy=None,
+        base_scale=1, energy=None, part=None,
     ):  # fmt: skip
         h1, h2 = h1 * given(h1_field, 1), h2 * given(h2_field, 1)
         product = helmholtz(u.astype(float), *unpacked(stiffness, 7), h1, h2)
-        if energy is not None:
-            energy[0] = (u * product).sum()
-        out[...] = product + base_scale * given(base_weight, 1) * given(base, 0)
+        store_energy(energy, u * product, part)
+        store(out, product + base_scale * given(base_weight, 1) * given(base, 0), part)
 
-    def stress(self, out, u, metrics, h1, h2, h1_field=None, base=None, energy=None):
+    def stress(self, out, u, metrics, h1, h2, h1_field=None, base=None, energy=None, part=None):
         d, weights, g = unpacked(metrics, 10)
-        slopes = np.stack([gradient(part, d, 1, g) / g[9] for part in u])
+        slopes = np.stack([gradient(component, d, 1, g) / g[9] for component in u])
         stress = h1 * given(h1_field, 1) * (slopes + slopes.swapaxes(0, 1))
         product = [divergence(row, d, weights, g) for row in stress] + h2 * weights * g[9] * u
-        if energy is not None:
-            energy[0] = (u * product).sum()
-        out[...] = product + given(base, 0)
+        store_energy(energy, u * product, part)
+        store(out, product + given(base, 0), part)
 
     def gradient(self, out, p, metrics, scale=1, weight=None, base=None, base_scale=1):
         scale = scale * given(weight, 1)
@@ -214,17 +228,19 @@ class Oracle:
         matrix = matrices[0].reshape(out.shape[-1], -1).astype(float)
         out[...] = scale * cube(matrix, given(weight, 1) * u) + given(base, 0)
 
-    def schwarz(self, out, r, halo, factors, weight, shift, scale, base=None, base_scale=1):
+    def schwarz(
+        self, out, r, halo, factors, weight, shift, scale, base=None, base_scale=1, part=None
+    ):
         n, k, matrices = r.shape[-1], r.shape[-1] + 2, factors.matrices[factors.kinds].astype(float)
         forth, back = (
             matrices[:, :, 0].reshape(-1, 3, k, k),
             matrices[:, :, 2, : n * k].reshape(-1, 3, n, k),
         )
         z = schwarz(r, fetched(r, factors.ghosts, halo), forth, back, factors.spectra, shift)
-        out[...] = weight * (scale * z + base_scale * given(base, 0))
+        store(out, weight * (scale * z + base_scale * given(base, 0)), part)
 
-    def combine(self, out, a, x, b=0, y=None, weight=None):
-        out[...] = a * given(weight, 1) * x + b * given(y, 0)
+    def combine(self, out, a, x, b=0, y=None, weight=None, factor=None):
+        out[...] = a * given(factor, 1) * given(weight, 1) * x + b * given(y, 0)
 
     def add_constant(self, x, value, scale):
         x += scale * value[0]
@@ -285,6 +301,15 @@ class Oracle:
         rows = ... if matrix.targets is None else matrix.targets
         product = segment_sums(matrix.values * x.ravel()[matrix.columns], matrix.starts)
         out.reshape(-1)[rows] = scale * product + given(base, 0 * out).reshape(-1)[rows]
+
+    def chebyshev_step(self, out, step, x, b, matrix, inverse_diagonal, old, new, border=None):
+        x = given(x, 0 * b)
+        r = b - segment_sums(matrix.values * x[matrix.columns], matrix.starts)
+        if border:
+            sums = segment_sums(border.values[border.slots], border.starts)
+            r = np.where(np.diff(border.starts), sums, r)
+        step[...] = old * step + new * inverse_diagonal * r
+        out[...] = x + step
 
     def dense_product(self, out, matrix, x):
         out[...] = matrix @ x

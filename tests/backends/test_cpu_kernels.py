@@ -35,7 +35,10 @@ def test_vector_kernels_match_numpy():
 
 def test_every_kernel_has_a_sample():
     sampled = {sample.kernel for sample in (*element_samples(2, 2), *vector_samples(3, 2))}
-    assert sampled == {name for name in vars(Kernels) if not name.startswith("_")} - {"launch"}
+    assert sampled == {name for name in vars(Kernels) if not name.startswith("_")} - {
+        "launch",
+        "rebuilds_geometry",
+    }
 
 
 @pytest.mark.parametrize("place", [0, 124, -1])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from neko_py import Simulation, launch
-from neko_py.backends import select_backend
+from neko_py.backends import Backend, select_backend
 from neko_py.parallel import Communicator
 from neko_py.sem.grid import Grid
 from neko_py.sem.numbering import number_nodes
@@ -117,7 +117,10 @@ def check_ids_beyond_32_bits():
         return space, problem.solve(), problem.result.iterations
 
     # The vertices are distributed, and their aggregates replicated.
-    with mock.patch.multiple(algebraic, REPLICATED_LIMIT=100, DENSE_LIMIT=100):
+    with (
+        mock.patch.object(Backend, "replicated_limit", 100),
+        mock.patch.object(algebraic, "DENSE_LIMIT", 100),
+    ):
         space, expected, iterations = solve(plain)
         with mock.patch.object(comm, "offset", return_value=(comm.rank + 1) << 32) as offset:
             huge_space, got, taken = solve(huge)

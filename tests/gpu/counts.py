@@ -37,13 +37,14 @@ class StepCounts:
 def count_step(case, step, trace=False):
     """Count one step of a `Case`. Needs the stub runtime, and an empty working folder."""
     case.params["output_at_end"], case.params["output_checkpoints"] = False, True
-    case.params["checkpoint_control"], case.params["checkpoint_value"] = "tsteps", step - 2
+    case.params["checkpoint_control"], case.params["checkpoint_value"] = "tsteps", step - 3
     on_cpu = Simulation(case, "cpu")
-    for _ in range(step - 2):
+    for _ in range(step - 3):
         on_cpu.step()
     case.params["output_checkpoints"] = False
     simulation = Simulation(case, "cuda", restart=next(Path().rglob("*.h5")))
-    simulation.step()  # the first step builds the work arrays
+    for _ in range(2):  # the first builds the work arrays, and the second the graphs
+        simulation.step()
 
     with stub.tracing() if trace else nullcontext([]) as traces, stub.counting() as counts:
         report = simulation.step()

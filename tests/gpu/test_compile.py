@@ -26,7 +26,7 @@ TUNED_ORDERS = range(3, 10)
 #: The kernels of an ordinary step: constant viscosity, the default solvers, projection, any ranks.
 HOT = {
     *("explicit_terms", "curl", "divergence", "gradient", "helmholtz", "cfl"),
-    *("schwarz", "transfer", "sparse_product", "dense_product"),
+    *("schwarz", "transfer", "sparse_product", "chebyshev_step", "dense_product"),
     *("combine", "add_constant", "add_rows", "dots", "cg_direction", "cg_update", "pointwise"),
     *("gather_scatter", "pack", "unpack", "put"),
 }
@@ -47,7 +47,10 @@ def compiler(architecture):
 def sample(architecture):
     """One variant of every kernel. The architectures take different ones."""
     order, dimension = SAMPLED[architecture]
-    usage, turn = compiler(architecture).usage, list(SAMPLED).index(architecture)
+    usage, turn = (
+        functools.partial(resources.usage_in_a_run, compiler(architecture)),
+        list(SAMPLED).index(architecture),
+    )
     variants = defaultdict(list)
     for row in resources.specialisations([order], dimension):
         variants[row[2].name].append(row)
@@ -56,7 +59,7 @@ def sample(architecture):
 
 
 def sweep(architecture, dimension):
-    usage = compiler(architecture).usage
+    usage = functools.partial(resources.usage_in_a_run, compiler(architecture))
     rows = resources.specialisations(range(1, 16), dimension)
     return [(order, label, source.name, usage(source)) for order, label, source in rows]
 

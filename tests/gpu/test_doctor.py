@@ -94,10 +94,10 @@ def test_kernels_are_checked_and_a_wrong_one_is_found(capsys, monkeypatch):
     out = capsys.readouterr().out
     assert "Back end   cuda" in out and "GB/s" in out and "Every kernel agrees" in out
 
-    monkeypatch.setattr(GpuBackend, "combine", lambda *arguments, **options: None)
+    monkeypatch.setattr(GpuBackend, "helmholtz", lambda *arguments, **options: None)
     assert main(command) == 1
     out, err = capsys.readouterr()
-    assert [line.split()[0] for line in out.splitlines() if "WRONG" in line] == ["combine"]
+    assert [line.split()[0] for line in out.splitlines() if "WRONG" in line] == ["helmholtz"]
     assert "1 of the kernels disagree" in err
 
 

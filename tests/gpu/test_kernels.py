@@ -92,10 +92,10 @@ def test_a_rank_without_elements_gets_zero_sums(backend):
         return backend.to_device(array)
 
     indexed = ("gather_scatter", "pack", "unpack", "put", "sparse_product", "dense_product")
-    indexed += ("interpolate", "facet_fluxes")
+    indexed += ("interpolate", "facet_fluxes", "chebyshev_step")
     sums = []
     for sample in (*element_samples(4, 13), *vector_samples(4, 13)):
-        if sample.kernel not in indexed:
+        if sample.kernel not in indexed and not sample.options.get("part"):
             sample.converted(emptied).run(backend)
     assert len(sums) >= 10
     assert not np.concatenate([backend.to_host(values) for values in sums]).any()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from neko_py.backends.gpu.choice import GRAPHS, ROUTE, ROUTES
 from neko_py.backends.gpu.gpu_aware import OVERRIDE
 from tests.components.test_on_ranks import assert_same_results, more_components
 from tests.gpu import flows, stub
@@ -56,13 +57,13 @@ def test_probes_statistics_and_derived_fields():
     assert_same_results("cuda", "cpu")
 
 
-@pytest.mark.parametrize("gpu_aware", ["0", "1"])
-def test_two_ranks(gpu_aware):
-    if gpu_aware == "1" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
+@pytest.mark.parametrize("route", ROUTES)
+def test_two_ranks(route):
+    if route == "mpi" and not why_no_gpu() and os.environ.get(OVERRIDE) != "1":
         pytest.skip(f"set {OVERRIDE}=1 if this MPI takes device memory")
     command = "-m", "mpi4py", "-m", "tests.gpu.test_steps"  # a failure ends both ranks
-    variables = {OVERRIDE: gpu_aware}
-    if why_no_gpu() and gpu_aware == "0":
+    variables = {ROUTE: route, GRAPHS: "1"}
+    if why_no_gpu() and route == "host":
         variables |= stub.environment(mpi="crash", side_streams="early")
     result = run_on_ranks(2, *command, env=variables, timeout=400)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -71,11 +72,11 @@ def test_two_ranks(gpu_aware):
 def compare_on_ranks():
     cuda, _ = compare_back_ends(flows.periodic(), "periodic")
     assert cuda.comm.size == 2
-    assert cuda.space.backend.gpu_aware == (os.environ[OVERRIDE] == "1")
+    assert cuda.space.backend.route.name == os.environ[ROUTE]
     compare_back_ends(flows.curved(), "curved", user=flows.Hooks())
     cuda, _ = compare_back_ends(flows.driven(elements=(1, 1, 1)), "one_element")
     assert cuda.comm.min(cuda.space.mesh.count) == 0
-    if cuda.space.backend.gpu_aware:
+    if os.environ[ROUTE] == "nccl":
         for make in (physics.oblique_duct, physics.fast_duct):
             case, hooks = make()
             compare_back_ends(case, make.__name__, user=hooks)

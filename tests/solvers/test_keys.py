@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neko_py import Case, InputError
+from neko_py.backends import Backend
 from neko_py.settings import CaseSettings
 from neko_py.solvers.multigrid import algebraic
 from tests.solvers.problems import Problem, bent_box, shared_box
@@ -137,7 +138,7 @@ def check_solvers_on_ranks():
     from neko_py.parallel import Communicator
 
     comm = Communicator(MPI.COMM_WORLD)
-    algebraic.DENSE_LIMIT = algebraic.REPLICATED_LIMIT = 30
+    algebraic.DENSE_LIMIT = Backend.replicated_limit = 30
     for counts in ((10, 8, 8), (2, 2, 1)):
         alone, spread = bent_box(counts, order=3), bent_box(counts, order=3, comm=comm)
         for zones, method, preconditioner in (

@@ -32,9 +32,12 @@ def combine(bits: int) -> Any:
         x: Values,
         y: Values,
         weight: Values,
+        factor: Values,
         a: float,
         b: float,
     ) -> None:
+        if factor is not None:
+            a *= factor[0]
         for c in range(components):
             for p in lanes(size, real):
                 q = p + c * size

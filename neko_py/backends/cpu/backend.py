@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from neko_py.backends.backend import Backend, MessageBuffer
+from neko_py.backends.backend import Backend
 from neko_py.backends.cpu import machine
 from neko_py.backends.cpu.compiler import compile_kernel
+from neko_py.backends.messages import Exchange, HostExchange, HostSums, Sums, messages
 
 _PAGE, _CACHE_LINE = 4096, 64
 _kernels: dict[tuple[Any, ...], Callable[..., None]] = {}
@@ -23,6 +24,7 @@ class CpuBackend(Backend):
     name = "cpu"
     description = f"cpu ({8 * machine.VECTOR_BYTES}-bit vectors)"
     xp = np
+    rebuilds_geometry = False
 
     def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         key: list[Any] = [name, *constants.values()]
@@ -54,6 +56,12 @@ class CpuBackend(Backend):
     def upload(self, target: np.ndarray, values: np.ndarray) -> None:
         target[...] = values
 
-    def message_buffer(self, count: int, dtype: DTypeLike) -> MessageBuffer:
-        array = self.zeros(count, dtype)
-        return MessageBuffer(array, array)
+    def exchange(
+        self, destinations: np.ndarray, senders: np.ndarray, width: int, dtype: DTypeLike
+    ) -> Exchange:
+        array = self.zeros(width * (len(destinations) + len(senders)), dtype)
+        return HostExchange(self.comm, array, list(messages(destinations, senders, width)))
+
+    def sums(self, count: int) -> Sums:
+        array = self.zeros(count)
+        return HostSums(self.comm, array) if self.comm.size > 1 else Sums(array)

@@ -99,6 +99,32 @@ def sparse_product() -> Any:
     return kernel
 
 
+def chebyshev_step() -> Any:
+    def kernel(
+        count: int, out: Values, step: Values, x: Values, b: Values, starts: Values,
+        columns: Values, values: Values, inverse_diagonal: Values, term_starts: Values,
+        slots: Values, terms: Values, old: float, new: float,
+    ) -> None:  # fmt: skip
+        for i in range(count):
+            product = 0.0
+            if x is not None:
+                for entry in range(starts[i], starts[i + 1]):
+                    product += values[entry] * x[columns[entry]]
+            residual = b[i] - product
+            if terms is not None:  # noqa: SIM102 (numba drops the branch only if it stands alone)
+                if term_starts[i] < term_starts[i + 1]:
+                    residual = 0.0
+                    for term in range(term_starts[i], term_starts[i + 1]):
+                        residual += terms[slots[term]]
+            change = new * inverse_diagonal[i] * residual
+            if old != 0:
+                change += old * step[i]
+            step[i] = change
+            out[i] = change if x is None else x[i] + change
+
+    return kernel
+
+
 def interpolate(n: int, depth: int) -> Any:
     def kernel(count: int, out: Values, field: Values, elements: Values, weights: Values) -> None:
         for point in range(count):

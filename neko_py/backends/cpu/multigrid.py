@@ -59,13 +59,14 @@ def schwarz(bits: int, n: int, depth: int) -> Any:
     steps_a, steps_b = (k, k, 1, 1, 1, 1), (plane, plane, plane, plane, k, k)
 
     def kernel(
-        elements: int, out: Values, r: Values, halo: Values, weight: Values, base: Values,
-        matrices: Values, kinds: Values, spectra: Values, ghosts: Values,
+        count: int, chosen: Values, out: Values, r: Values, halo: Values, weight: Values,
+        base: Values, matrices: Values, kinds: Values, spectra: Values, ghosts: Values,
         shift: float, scale: float, base_scale: float,
     ) -> None:  # fmt: skip
         work, plane_values = scratch(real, 3, box), scratch(real, 1, plane)
         extended, x, y = row(work, 0), row(work, 1), row(work, 2)
-        for e in range(elements):
+        for item in range(count):
+            e = item if chosen is None else chosen[item]
             start = e * size
             for t in range(depth):
                 for s in range(n):

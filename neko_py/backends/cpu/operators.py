@@ -39,16 +39,18 @@ def helmholtz(bits: int, n: int, depth: int, components: int) -> Any:
     twice_r, twice_s, twice_t = directions(n, depth, parity=1)
 
     def kernel(
-        elements: int, out: Values, u: Values, base: Values, base_weight: Values,
-        h1_field: Values, h2_field: Values, matrices: Values, weights: Values, table: Values,
-        layout: Values, h1: float, h2: float, base_scale: float, energy: Values,
+        count: int, elements: int, chosen: Values, out: Values, u: Values, base: Values,
+        base_weight: Values, h1_field: Values, h2_field: Values, matrices: Values,
+        weights: Values, table: Values, layout: Values, h1: float, h2: float, base_scale: float,
+        energy: Values, continues: int,
     ) -> None:  # fmt: skip
         d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
         dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
         second = fold(scratch(real, 2, square), matrices, 2, 3, n, n)
         work, energy_sum = scratch(real, 5, size), zero(real)
         ur, us, ut, y = row(work, 1), row(work, 2), row(work, 3), row(work, 4)
-        for e in range(elements):
+        for item in range(count):
+            e = item if chosen is None else chosen[item]
             g, own = table_of(table, layout, e), e * size
             later = table_of(table, layout, min(e + 1, elements - 1))
             affine = layout[3 * e + 2] == 0 and h1_field is None
@@ -110,7 +112,7 @@ def helmholtz(bits: int, n: int, depth: int, components: int) -> Any:
                         result, base, base_weight, base_scale, p, start, own
                     )
         if energy is not None:
-            energy[0] = total(energy_sum)
+            energy[0] = total(energy_sum) + (energy[0] if continues else 0.0)
 
     return kernel
 
@@ -134,14 +136,16 @@ def stress(n: int, depth: int) -> Any:
     )
 
     def kernel(
-        elements: int, out: Values, u: Values, base: Values, viscosity: Values, matrices: Values,
-        weights: Values, table: Values, layout: Values, h1: float, h2: float, energy: Values,
+        count: int, elements: int, chosen: Values, out: Values, u: Values, base: Values,
+        viscosity: Values, matrices: Values, weights: Values, table: Values, layout: Values,
+        h1: float, h2: float, energy: Values, continues: int,
     ) -> None:  # fmt: skip
         d = fold(scratch(real, 2, square), matrices, 0, 1, n, n)
         dt = fold(scratch(real, 2, square), matrices, 1, 0, n, n)
         du, energy_sum, stride = scratch(real, 9, size), zero(real), elements * size
         tiny = zero(real) + 1e-300  # keeps 0 / 0 out of the lanes beyond the element
-        for e in range(elements):
+        for item in range(count):
+            e = item if chosen is None else chosen[item]
             g, start = table_of(table, layout, e), e * size
             later = table_of(table, layout, min(e + 1, elements - 1))
             x, y = rows(u + start, stride), rows(out + start, stride)
@@ -177,7 +181,7 @@ def stress(n: int, depth: int) -> Any:
                 contract_add(row(y, c), dt, row(du, 3 * c + 1), along_s, row(later, 3 * c + 2))
                 contract_add(row(y, c), dt, row(du, 3 * c + 2), along_t)
         if energy is not None:
-            energy[0] = total(energy_sum)
+            energy[0] = total(energy_sum) + (energy[0] if continues else 0.0)
 
     return kernel
 

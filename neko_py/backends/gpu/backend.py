@@ -1,37 +1,30 @@
-"""CuPy arrays and the CUDA kernels of `kernels/`, all on CuPy's current stream.
-
-This file and devices.py make every CuPy call of a run, apart from array arithmetic.
-docs/clusters.md lists the calls.
-"""
+"""CuPy arrays and the kernels of `kernels/`. Work goes to CuPy's current stream."""
 
 from __future__ import annotations
 
-import logging
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+import copy
+from collections.abc import Callable, Hashable, Mapping
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from neko_py.backends.backend import Backend, MessageBuffer
+from neko_py.backends.backend import Backend, Replays
 from neko_py.backends.gpu import devices, sources
-from neko_py.backends.gpu.gpu_aware import gpu_aware_mpi
+from neko_py.backends.gpu.choice import Outcome, choose_path
+from neko_py.backends.gpu.launches import Kernel, Launch
+from neko_py.backends.gpu.replays import Call, GpuReplays, Step
+from neko_py.backends.gpu.routes import Route
+from neko_py.backends.messages import Exchange, Sums, messages
 from neko_py.backends.operands import Array
 from neko_py.errors import NekoError
 from neko_py.parallel import Communicator
-from neko_py.stopwatch import REDUCTION
 
-log = logging.getLogger(__name__)
-
-COMPILER_OPTIONS = ("--std=c++17",)
 #: Uploads of up to this many bytes wait their turn in pinned memory, so the host need not.
 STAGING_BYTES = 1 << 16
-#: An absent array: eight bytes of zeros.
-_NULL = np.uint64(0)
+#: Rebuilding geometry pays if float64 is at most this much slower than float32.
+FAST_FLOAT64 = 4
 
 
 class DeviceMemoryError(NekoError):
@@ -41,24 +34,67 @@ class DeviceMemoryError(NekoError):
 class GpuBackend(Backend):
     """Building one is collective, and raises `devices.NoDevice` on all ranks if any has no GPU."""
 
+    overlaps_exchanges = True
+    # A level's six exchanges take about 150 microseconds. In that time a GPU applies a matrix
+    # of this size for the whole level, and sums its right-hand side.
+    replicated_limit = 32768
+    # Each vector takes 12 bytes per point, and memory is what limits a GPU's share of a mesh.
+    gmres_space_size = 20
+
     def __init__(self, comm: Communicator, name: str = "cuda") -> None:
         super().__init__(comm)
         self.name = name
         self.device = devices.claim_device(comm, name)
         self.xp = devices.import_cupy()
-        self.gpu_aware, self.gpu_aware_reason = gpu_aware_mpi(comm)
         self.description = f"{name} ({self.device.name}, {self.device.memory / 2**30:.0f} GiB)"
-        if comm.size > 1:
-            route = "from GPU to GPU" if self.gpu_aware else "through the host"
-            self.description += f", messages {route} ({self.gpu_aware_reason})"
+        self.rebuilds_geometry = self._float64_slowdown() <= FAST_FLOAT64
         # CuPy builds `flags` anew at each use, which takes ten times as long as reading this.
         quick = hasattr(self.xp.ndarray, "_c_contiguous")
         self._is_contiguous = attrgetter("_c_contiguous" if quick else "flags.c_contiguous")
-        self._launchers: dict[tuple[Any, ...], _Launcher] = {}
-        self._sums: dict[tuple[Any, Any], np.ndarray] = {}
-        self._staging, self._staged = self._pinned(STAGING_BYTES, np.uint8), 0
+        self._kernels: dict[tuple[Any, ...], Kernel] = {}
+        #: How each way to launch kernels and pass messages fared in `connect`.
+        self.outcomes: list[Outcome] = []
+        self._earlier_summation = ""
+        self._take_path(Route(self.xp), False, sources.REDUCTION_SPACE)
+
+    def _float64_slowdown(self) -> int:
+        if self.name != "cuda":  # AMD's GPUs for computing are as fast in both
+            return 1
+        runtime = self.xp.cuda.runtime
+        ratio = runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio
+        return int(runtime.deviceGetAttribute(ratio, self.device.number))
+
+    def _take_path(self, route: Route, uses_graphs: bool, partial_sums: int) -> None:
+        self.route, self.uses_graphs = route, uses_graphs
+        #: While a function is traced: its steps so far, which are noted and not run.
+        self.traced: list[Step] | None = None
+        self.capture_stream = self.xp.cuda.Stream(non_blocking=True)
+        # Its priority lets a message overtake the blocks of a long kernel that have yet to start.
+        self.message_stream = self.xp.cuda.Stream(non_blocking=True, priority=-1)
+        self._staging, self._staged = self.pinned(STAGING_BYTES, np.uint8), 0
         # Kernels run one after another, so all reductions can share this.
-        self._workspace = self.zeros(sources.REDUCTION_SPACE), self.zeros(1, np.uint32)
+        self._reduction = self.zeros(partial_sums), self.zeros(1, np.uint32)
+
+    def on_path(self, route: Route, uses_graphs: bool) -> GpuBackend:
+        """A twin for a trial. It shares the compiled kernels, and nothing that a failure spoils."""
+        twin = copy.copy(self)
+        twin.comm = Communicator()
+        twin._take_path(route, uses_graphs, sources.REDUCING_BLOCKS)
+        return twin
+
+    def connect(self, neighbours: Mapping[int, int]) -> None:
+        if not self.outcomes:
+            best, self.outcomes = choose_path(self, neighbours, self._earlier_summation)
+            assert best.route
+            self.route, self.uses_graphs = best.route, best.path.uses_graphs
+            self.description += f"; {best.path}"
+
+    def state(self) -> dict[str, Any]:
+        return {"summation": self.route.summation, "ranks": self.comm.size}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        if state.get("ranks") == self.comm.size:
+            self._earlier_summation = str(state.get("summation", ""))
 
     def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
         key: list[Any] = [name, *constants.values()]
@@ -69,13 +105,52 @@ class GpuBackend(Backend):
                 key.append(argument.dtype)
             else:
                 key.append(argument is None)
-        launcher = self._launchers.get(tuple(key))
-        if launcher is None:
+        kernel = self._kernels.get(tuple(key))
+        if kernel is None:
             with self.comm.stopwatch.compiling():
                 source = sources.specialise(name, constants, arguments)
-                launcher = _Launcher(self.xp, source, arguments, self._workspace)
-            self._launchers[tuple(key)] = launcher
-        launcher(arguments)
+                kernel = self._kernels[tuple(key)] = Kernel(self.xp, source, arguments)
+        launch = Launch(kernel, arguments, self._reduction)
+        if self.traced is None:
+            launch()
+        else:
+            self.traced.append(launch)
+
+    def replays(self, context: Callable[[], Hashable] = tuple) -> Replays:
+        return GpuReplays(self, context)
+
+    def trace(self, function: Callable[..., None], *arguments: Any) -> list[Step]:
+        """The launches and messages that a call would make."""
+        steps: list[Step] = []
+        self.traced = steps
+        try:
+            function(*arguments)
+        finally:
+            self.traced = None
+        return steps
+
+    def on_host(self, function: Callable[..., None], *arguments: Any) -> None:
+        if self.traced is None:
+            function(*arguments)
+        else:
+            self.traced.append(Call(function, arguments, is_stream_ordered=False))
+
+    def in_stream(self, function: Callable[..., None], *arguments: Any) -> None:
+        """As `on_host`, for a function that only adds work to streams."""
+        if self.traced is None:
+            function(*arguments)
+        else:
+            self.traced.append(Call(function, arguments, is_stream_ordered=True))
+
+    def exchange(
+        self, destinations: np.ndarray, senders: np.ndarray, width: int, dtype: DTypeLike
+    ) -> Exchange:
+        array = self.zeros(width * (len(destinations) + len(senders)), dtype)
+        return self.route.exchange(self, array, list(messages(destinations, senders, width)))
+
+    def sums(self, count: int) -> Sums:
+        assert self.comm.size == 1 or self.outcomes, "sums need a route; call `connect` first"
+        return self.route.sums(self, self.zeros(count))
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
         try:
@@ -89,13 +164,23 @@ class GpuBackend(Backend):
             ) from None
 
     def to_host(self, array: Array) -> np.ndarray:
+        assert self.traced is None, "a replayed function cannot read results"
         values = array.get()
         if values.size:  # then `get` has waited for the stream
             self._staged = 0
         return values
 
+    def to_device(self, values: np.ndarray, dtype: DTypeLike | None = None) -> Array:
+        """A traced function may call this for a table that is built at its first use."""
+        traced, self.traced = self.traced, None
+        try:
+            return super().to_device(values, dtype)
+        finally:
+            self.traced = traced
+
     def upload(self, target: Array, values: np.ndarray) -> None:
         assert target.flags.c_contiguous, "upload needs a contiguous target"
+        assert self.traced is None, "a replayed function cannot upload"
         size = target.size * target.itemsize
         if size > STAGING_BYTES:
             target.set(np.ascontiguousarray(values, target.dtype))
@@ -111,125 +196,13 @@ class GpuBackend(Backend):
             target.set(staged)
 
     def synchronize(self) -> None:
-        self.xp.cuda.get_current_stream().synchronize()
+        assert self.traced is None, "a replayed function cannot wait"
+        self.route.wait_for(self.xp.cuda.get_current_stream())
         self._staged = 0
 
-    def message_buffer(self, count: int, dtype: DTypeLike) -> MessageBuffer:
-        array = self.zeros(count, dtype)
-        if self.gpu_aware:
-            return _DeviceBuffer(array, array, self)
-        return _PinnedBuffer(array, self._pinned(count, dtype), self)
-
-    def sum_over_ranks(self, values: Array) -> None:
-        mpi = self.comm.mpi
-        if mpi is None or not values.size:
-            return
-        from mpi4py import MPI
-
-        assert values.flags.c_contiguous, "sum_over_ranks needs a contiguous array"
-        if self.gpu_aware:
-            self.synchronize()
-            with self.comm.stopwatch(REDUCTION):
-                mpi.Allreduce(MPI.IN_PLACE, values, MPI.SUM)
-            return
-        key = values.shape, values.dtype
-        wire = self._sums.get(key)
-        if wire is None:
-            wire = self._sums[key] = self._pinned(values.size, values.dtype).reshape(values.shape)
-        values.get(out=wire)  # follows the last copy out of `wire` in the stream, and waits
-        with self.comm.stopwatch(REDUCTION):
-            mpi.Allreduce(MPI.IN_PLACE, wire, MPI.SUM)
-        values.set(wire)
-
-    def _pinned(self, count: int, dtype: DTypeLike) -> np.ndarray:
+    def pinned(self, count: int, dtype: DTypeLike) -> np.ndarray:
         """Host memory that the GPU copies to and from while the host goes on."""
         memory = self.xp.cuda.alloc_pinned_memory(max(count, 1) * np.dtype(dtype).itemsize)
-        return np.frombuffer(memory, dtype, count)
-
-
-@dataclass
-class _DeviceBuffer(MessageBuffer):
-    """MPI reads and writes the device array itself, but knows nothing of the stream."""
-
-    backend: Backend
-
-    def to_wire(self, part: slice) -> None:
-        self.backend.synchronize()
-
-
-@dataclass
-class _PinnedBuffer(MessageBuffer):
-    backend: Backend
-
-    def to_wire(self, part: slice) -> None:
-        wire = self.wire[part]
-        if wire.size:
-            self.array[part].get(out=wire)  # waits for the stream
-        else:
-            self.backend.synchronize()  # the last `from_wire` may still be reading
-
-    def from_wire(self, part: slice) -> None:
-        wire = self.wire[part]
-        if wire.size:
-            self.array[part].set(wire)
-
-
-class _Launcher:
-    """One compiled kernel. CuPy checks no argument against it, so each gets its exact type.
-
-    CuPy passes a Python int as `long long` and a float as `double`.
-    """
-
-    def __init__(
-        self, cupy: Any, source: sources.KernelSource, arguments: Sequence[Any], workspace: Any
-    ) -> None:
-        self._numbers: list[tuple[int, Any]] = []
-        self._absent: list[int] = []
-        for place, (parameter, value) in enumerate(zip(source.parameters, arguments, strict=True)):
-            on_device = isinstance(value, cupy.ndarray)
-            if parameter.kind != "array":
-                assert not on_device, f"{source.name}: {parameter.name} must be a number"
-                self._numbers.append((place, int if parameter.kind == "index" else float))
-            elif value is None:
-                self._absent.append(place)
-            else:
-                assert on_device, f"{source.name}: {parameter.name} must be a device array"
-        self._workspace = workspace if source.reduces else ()
-        self._blocks, self._block = source.blocks, (source.threads,)
-        self._kernel = _compile(cupy, source)
-
-    def __call__(self, arguments: Sequence[Any]) -> None:
-        values = [*arguments, *self._workspace]
-        for place, kind in self._numbers:
-            values[place] = kind(values[place])
-        for place in self._absent:
-            values[place] = _NULL
-        self._kernel((int(self._blocks(arguments[0])),), self._block, tuple(values))
-
-
-def _compile(cupy: Any, source: sources.KernelSource) -> Any:
-    kernel = cupy.RawKernel(source.text, source.name, COMPILER_OPTIONS)
-    try:
-        kernel.compile(log_stream=_COMPILER_LOG)
-    except OSError:  # the cache's disk has filled up
-        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
-        kernel.compile(log_stream=_COMPILER_LOG)
-    return kernel
-
-
-class _CompilerLog:
-    """CuPy writes here whenever it has compiled a kernel, and never for one from its cache."""
-
-    def write(self, text: str) -> None:
-        _announce()
-
-
-_COMPILER_LOG = _CompilerLog()
-
-
-@cache
-def _announce() -> None:
-    if devices.keeps_kernels():
-        log.info("Compiling kernels for this GPU; later runs load them from a cache.")
-    else:
-        log.info("Compiling kernels for this GPU; a writable CUPY_CACHE_DIR would keep them.")
+        values = np.frombuffer(memory, dtype, count)
+        values.fill(0)
+        return values

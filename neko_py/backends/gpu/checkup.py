@@ -41,6 +41,7 @@ def examine(gpu: Backend, order: int, elements: int, dimension: int = 3) -> Iter
     cpu = CpuBackend(Communicator())
     checked = _samples(order, min(elements, CHECKED_ELEMENTS), dimension)
     for small, large in zip(checked, _samples(order, elements, dimension), strict=True):
+        large = large.taken_by(gpu)
         expected, got = small.converted(cpu.to_device), small.converted(gpu.to_device)
         expected.run(cpu)
         got.run(gpu)

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from neko_py.backends.gpu import devices, rocm, sources
-from neko_py.backends.gpu.backend import COMPILER_OPTIONS
+from neko_py.backends.gpu import blocks, devices, rocm, sources
+from neko_py.backends.gpu.launches import COMPILER_OPTIONS
 from neko_py.errors import InputError
 
 #: The limits of one block, which are the same on every device that CUDA 12 supports.
@@ -38,7 +38,7 @@ class Usage(NamedTuple):
         limits = [
             ("threads", self.threads, MOST_THREADS),
             ("registers", registers, MOST_REGISTERS),
-            ("bytes of shared memory", self.shared, sources.SHARED_BYTES),
+            ("bytes of shared memory", self.shared, blocks.SHARED_BYTES),
         ]
         for what, used, limit in limits[:1] if self.is_amd else limits:
             if used > limit:

@@ -41,6 +41,13 @@ def specialisations(
                     yield order, f"{sample.kernel} {sample.variant}".strip(), source
 
 
+def usage_in_a_run(compiler: Any, source: sources.KernelSource) -> Usage:
+    """A kernel that spills is compiled again with more registers, as `launches` does it."""
+    found = compiler.usage(source)
+    relaxed = None if found.is_amd else source.relaxed()
+    return usage_in_a_run(compiler, relaxed) if relaxed and found.stack else found
+
+
 def survey(
     architecture: str, orders: Iterable[int], dimension: int = 3
 ) -> Iterator[tuple[int | None, str, Usage]]:
@@ -51,7 +58,9 @@ def survey(
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))  # neither compiler holds the GIL
         try:
             kernels = specialisations(orders, dimension)
-            yield from pool.map(lambda row: (row[0], row[1], compiler.usage(row[2])), kernels)
+            yield from pool.map(
+                lambda row: (row[0], row[1], usage_in_a_run(compiler, row[2])), kernels
+            )
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -2,42 +2,68 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise, Term, where
 from neko_py.solvers.convergence import Convergence
-from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod, quotient
+from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
 from neko_py.solvers.system import LinearSystem
+
+#: The places of the scalars, and of the sums: shadow . v, t . r, t . t, shadow . r and r . r.
+ALPHA, OMEGA, BETA, RHO, SCALE = range(5)
+WITH_V, WITH_T, WITH_R = 0, 1, 3
+
+
+def _quotient(top: Term, bottom: Term) -> Term:
+    """At a breakdown the step is zero, and the cycle ends."""
+    return where(bottom, top / bottom, 0.0)
+
+
+_length = Pointwise(_quotient)
+_beta_and_rho = Pointwise(
+    lambda rho, last_rho, alpha, omega: (_quotient(rho, last_rho) * _quotient(alpha, omega), rho)
+)
 
 
 class StabilisedBiCg(VerifiedMethod):
     vector_count = 5
 
     def cycle(self, x: Array, r: Array, square: float, convergence: Convergence) -> None:
-        backend, system, floor = self.backend, self.system, FALL_IN_A_CYCLE * square
-        shadow, p, v, t, z = self.vectors
-        rho, scale = square, square**-0.5
-        backend.combine(shadow, 1.0, r)
-        backend.combine(p, 1.0, r)
-
-        def step(length: float, image: Array) -> None:
-            backend.combine(x, 1.0, x, length, z)
-            backend.combine(r, 1.0, r, -length, image)
-
+        backend, floor = self.backend, FALL_IN_A_CYCLE * square
+        for start in self.vectors[:2]:
+            backend.combine(start, 1.0, r)
+        backend.upload(self.scalars[RHO:], np.array([square, square**-0.5]))
         while True:
-            self.precondition(z, p, scale)
-            system.apply(v, z)
-            alpha = quotient(rho, self.products(shadow[None], v)[0])
-            step(alpha, v)
-            self.precondition(z, r, scale)
-            system.apply(t, z)
-            omega = quotient(*self.products(t[None], r, t))
-            step(omega, t)
-            last_rho, (rho, square) = rho, self.products(r[None], shadow, r)
-            if convergence.is_done(square) or square < floor or not (rho and alpha and omega):
+            self.replay(self._iterate, x, r)
+            *denominators, square = self.sums.read()[:5].tolist()
+            if convergence.is_done(square) or square < floor or not all(denominators):
                 return
-            beta = rho / last_rho * alpha / omega
-            backend.combine(p, 1.0, p, -omega, v)
-            backend.combine(p, 1.0, r, beta, p)
+
+    def _iterate(self, x: Array, r: Array) -> None:
+        backend, system, (shadow, p, v, t, z) = self.backend, self.system, self.vectors
+        alpha, omega, beta, rho, scale = self.scalars[:, None]
+        sums = self.sums.array[:, None]
+
+        self.precondition(z, p, scale)
+        system.apply(v, z)
+        self.products(WITH_V, shadow, v)
+        backend.pointwise(_length, alpha, rho, sums[WITH_V])
+        self.add(x, ALPHA, z, x)
+        self.add(r, ALPHA, v, r, -1.0)
+
+        self.precondition(z, r, scale)
+        system.apply(t, z)
+        self.products(WITH_T, t, r, t)
+        backend.pointwise(_length, omega, sums[WITH_T], sums[WITH_T + 1])
+        self.add(x, OMEGA, z, x)
+        self.add(r, OMEGA, t, r, -1.0)
+
+        self.products(WITH_R, r, shadow, r)
+        backend.pointwise(_beta_and_rho, (beta, rho), sums[WITH_R], rho, alpha, omega)
+        self.add(p, OMEGA, v, p, -1.0)
+        self.add(p, BETA, p, r)
 
 
 @krylov_methods.register("bicgstab")

@@ -27,38 +27,49 @@ class BlockCg(VerifiedMethod):
     def __init__(self, system: LinearSystem, preconditioner: Preconditioner) -> None:
         super().__init__(system, preconditioner)
         #: Rows: Z . A Z, then Z . A P', then Z . r.
-        self._table = self.backend.zeros((2 * STEPS + 1, STEPS))
+        self._table = self.backend.sums((2 * STEPS + 1) * STEPS)
+        #: Rows: -C by columns, then the weights of P.
+        self._factors = self.backend.zeros((STEPS + 1, STEPS))
 
     def cycle(self, x: Array, r: Array, square: float, convergence: Convergence) -> None:
-        backend, system, floor = self.backend, self.system, FALL_IN_A_CYCLE * square
-        (z, az), (p, ap) = self.vectors.reshape(2, 2, STEPS, *system.shape)
-        last_gram = None
+        floor, last_gram, turn = FALL_IN_A_CYCLE * square, None, 0
         while True:
             s = min(STEPS, convergence.iterations_left)
-            for j in range(s):
-                self.precondition(z[j], az[j - 1] if j else r)
-                system.apply(az[j], z[j])
-            for row, vector in zip(self._table, (*az, *ap, r), strict=True):
-                backend.dots(row, z, s, vector, owner=system.owner)
-            table = backend.total(self._table)[:, :s]
-            gram, overlap = table[:s], table[STEPS:-1]
+            self.replay(self._build, r, turn, s)
+            table = self._table.read().reshape(-1, STEPS)[:, :s].copy()
+            gram, overlap, factors = table[:s], table[STEPS:-1], np.zeros(self._factors.shape)
             if last_gram is not None:
                 conjugation = solve_gram(last_gram, overlap)
-                gram = gram - overlap.T @ conjugation
-                for j in range(s):
-                    self._add(-conjugation[:, j], (z[j], p), (az[j], ap))
-            weights = solve_gram(gram, table[-1])
-            self._add(weights, (x, z))
-            self._add(-weights, (r, az))
-            (z, az), (p, ap), last_gram = (p, ap), (z, az), gram
-            square = self.products(r[None], r)[0]
+                gram, factors[:s] = gram - overlap.T @ conjugation, -conjugation.T
+            factors[-1, :s] = solve_gram(gram, table[-1])
+            self.backend.upload(self._factors, factors)
+            self.replay(self._advance, x, r, turn, s, last_gram is None)
+            square, last_gram, turn = float(self.sums.read()[0]), gram, 1 - turn
             if convergence.is_done(square, iterations=s) or square < floor:
                 return
 
-    def _add(self, weights: np.ndarray, *sums: tuple[Array, Array]) -> None:
-        self.backend.upload(self.sums[: len(weights)], weights)
-        for target, rows in sums:
-            self.backend.add_rows(target, rows, len(weights), self.sums, base=target)
+    def _blocks(self, turn: int) -> tuple[Array, Array, Array, Array]:
+        """Z, A Z, P' and A P'. The two pairs change places after each block."""
+        pairs = self.vectors.reshape(2, 2, STEPS, *self.system.shape)
+        return pairs[turn, 0], pairs[turn, 1], pairs[1 - turn, 0], pairs[1 - turn, 1]
+
+    def _build(self, r: Array, turn: int, s: int) -> None:
+        z, az, _, ap = self._blocks(turn)
+        for j in range(s):
+            self.precondition(z[j], az[j - 1] if j else r)
+            self.system.apply(az[j], z[j])
+        for row, vector in zip(self._table.array.reshape(-1, STEPS), (*az, *ap, r), strict=True):
+            self.backend.dots(row, z, s, vector, owner=self.system.owner)
+        self._table.reduce()
+
+    def _advance(self, x: Array, r: Array, turn: int, s: int, is_first: bool) -> None:
+        add_rows, factors, (z, az, p, ap) = self.backend.add_rows, self._factors, self._blocks(turn)
+        for j in range(0 if is_first else s):
+            add_rows(z[j], p, STEPS, factors[j], base=z[j])
+            add_rows(az[j], ap, STEPS, factors[j], base=az[j])
+        add_rows(x, z, s, factors[-1], base=x)
+        add_rows(r, az, s, factors[-1], -1.0, base=r)
+        self.products(0, r, r)
 
 
 @krylov_methods.register("cacg")

@@ -25,6 +25,7 @@ class ChebyshevIteration(VerifiedMethod):
     vector_count = 3
 
     def update(self) -> None:
+        super().update()
         start, image, _ = self.vectors
 
         def apply(out: Array, x: Array) -> None:
@@ -43,15 +44,14 @@ class ChebyshevIteration(VerifiedMethod):
         super().solve(x, r, convergence)
 
     def cycle(self, x: Array, r: Array, square: float, convergence: Convergence) -> None:
-        backend, (d, z, w), (low, high) = self.backend, self.vectors, self._bounds
+        low, high = self._bounds
         centre, radius = (high + low) / 2, (high - low) / 2
         rho, steps, first = radius / centre, 0, square
-        self.precondition(d, r, 1 / centre)
+        old, new = 0.0, 1 / centre
         while True:
-            self.system.apply(w, d)
-            backend.combine(x, 1.0, x, 1.0, d)
-            backend.combine(r, 1.0, r, -1.0, w)
-            square, steps = self.products(r[None], r)[0], steps + 1
+            self.backend.upload(self.scalars[:2], np.array([old, new]))
+            self.replay(self._iterate, x, r, steps == 0)
+            square, steps = float(self.sums.read()[0]), steps + 1
             if convergence.is_done(square):
                 return
             fall, promised = (
@@ -64,8 +64,18 @@ class ChebyshevIteration(VerifiedMethod):
                 self._bounds = max(slowest, low / 10), high * (1.2 if fall > 10 else 1)
                 return
             last_rho, rho = rho, 1 / (2 * centre / radius - rho)
-            self.precondition(z, r)
-            backend.combine(d, rho * last_rho, d, 2 * rho / radius, z)
+            old, new = rho * last_rho, 2 * rho / radius
+
+    def _iterate(self, x: Array, r: Array, is_first: bool) -> None:
+        """d = old d + new M r, with old and new in `scalars`, and a step along d."""
+        d, z, w = self.vectors
+        self.precondition(d if is_first else z, r, self.scalars[1:2])
+        if not is_first:
+            self.add(d, 0, d, z)
+        self.system.apply(w, d)
+        self.backend.combine(x, 1.0, x, 1.0, d)
+        self.backend.combine(r, 1.0, r, -1.0, w)
+        self.products(0, r, r)
 
 
 @krylov_methods.register("cheby")

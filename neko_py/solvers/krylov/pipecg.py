@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+import numpy as np
+
 from neko_py.backends.operands import Array
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod, quotient
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
 from neko_py.solvers.system import LinearSystem
+
+#: The places of the scalars.
+ALPHA, BETA = range(2)
 
 
 class PipelinedCg(VerifiedMethod):
@@ -17,19 +22,10 @@ class PipelinedCg(VerifiedMethod):
     vector_count = 9
 
     def cycle(self, x: Array, given: Array, square: float, convergence: Convergence) -> None:
-        backend, system, floor = self.backend, self.system, FALL_IN_A_CYCLE * square
-        r, w, u, m, n, p, s, q, z = self.vectors
-        backend.combine(r, 1.0, given)
-        self.precondition(u, r)
-        system.apply(w, u)
-        alpha = last_gamma = 0.0
+        floor, alpha, last_gamma = FALL_IN_A_CYCLE * square, 0.0, 0.0
+        self.replay(self._begin, given)
         while True:
-            # The one reduction travels while the preconditioner and the operator work.
-            backend.dots(self.sums, self.vectors, 2, u, r, owner=system.owner)
-            await_sums = backend.comm.start_sum(backend.to_host(self.sums[:3]))
-            self.precondition(m, w)
-            system.apply(n, m)
-            gamma, delta, square = await_sums().tolist()
+            gamma, delta, square = self.sums.read()[:3].tolist()
             if last_gamma and (convergence.is_done(square) or square < floor):
                 return
             beta = quotient(gamma, last_gamma)
@@ -37,14 +33,35 @@ class PipelinedCg(VerifiedMethod):
             if not alpha > 0:
                 convergence.is_done(square)
                 return
-            for direction, source, target, sign in (
-                (p, u, x, 1),
-                (s, w, r, -1),
-                (q, m, u, -1),
-                (z, n, w, -1),
-            ):
-                backend.combine(direction, 1.0, source, beta, direction if beta else None)
-                backend.combine(target, 1.0, target, sign * alpha, direction)
+            self.backend.upload(self.scalars[:2], np.array([alpha, beta]))
+            self.replay(self._iterate, x, beta == 0)
+
+    def _begin(self, given: Array) -> None:
+        r, w, u = self.vectors[:3]
+        self.backend.combine(r, 1.0, given)
+        self.precondition(u, r)
+        self.system.apply(w, u)
+        self._look_ahead()
+
+    def _iterate(self, x: Array, is_first: bool) -> None:
+        r, w, u, m, n, p, s, q, z = self.vectors
+        updates = (p, u, x, 1.0), (s, w, r, -1.0), (q, m, u, -1.0), (z, n, w, -1.0)
+        for direction, source, target, sign in updates:
+            if is_first:
+                self.backend.combine(direction, 1.0, source)
+            else:
+                self.add(direction, BETA, direction, source)
+            self.add(target, ALPHA, direction, target, sign)
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        """The one reduction travels while the preconditioner and the operator work."""
+        r, w, u, m, n = self.vectors[:5]
+        self.backend.dots(self.sums.array, self.vectors, 2, u, r, owner=self.system.owner)
+        self.sums.start(slice(3))
+        self.precondition(m, w)
+        self.system.apply(n, m)
+        self.sums.finish()
 
 
 @krylov_methods.register("pipecg")

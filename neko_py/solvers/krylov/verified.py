@@ -22,11 +22,13 @@ class VerifiedMethod(KrylovMethod):
     def __init__(self, system: LinearSystem, preconditioner: Preconditioner) -> None:
         super().__init__(system, preconditioner)
         self.vectors = self.backend.zeros((self.vector_count, *system.shape))
-        self.sums = self.backend.zeros(2 * self.vector_count)
+        self.sums = self.backend.sums(2 * self.vector_count)
+        #: For the coefficients of the vector updates.
+        self.scalars = self.backend.zeros(self.vector_count)
 
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
         backend, system = self.backend, self.system
-        square = self.products(r[None], r)[0]
+        square = self.square(r)
         done = not convergence.begin(square)
         while not done:
             with system.borrow(r) as correction, system.borrow(r) as work:
@@ -35,15 +37,15 @@ class VerifiedMethod(KrylovMethod):
                 self.cycle(correction, work, square, convergence)
                 backend.combine(x, 1.0, x, 1.0, correction)
                 system.correct_residual(r, r, correction, work)
-            square = self.products(r[None], r)[0]
+            square = self.square(r)
             done = convergence.is_done(square, iterations=0)
 
     @abstractmethod
     def cycle(self, x: Array, r: Array, square: float, convergence: Convergence) -> None:
         """Take at least one iteration from x = 0, where r . r is `square`."""
 
-    def precondition(self, z: Array, r: Array, scale: float = 1.0) -> None:
-        """z = scale M r, for a z in double precision."""
+    def precondition(self, z: Array, r: Array, scale: Array = None) -> None:
+        """z = scale[0] M r, for a z in double precision."""
         if self.preconditioner.dtype == z.dtype:
             self.preconditioner.apply(z, r, scale)
             return
@@ -51,10 +53,18 @@ class VerifiedMethod(KrylovMethod):
             self.preconditioner.apply(result, r, scale)
             self.backend.combine(z, 1.0, result)
 
-    def products(self, rows: Array, x: Array, y: Array = None) -> list[float]:
-        """The inner products of the rows with x and then with y, in one reduction."""
-        self.backend.dots(self.sums, rows, len(rows), x, y, owner=self.system.owner)
-        return self.backend.total(self.sums[: len(rows) * (1 if y is None else 2)]).tolist()
+    def products(self, first: int, row: Array, x: Array, y: Array = None) -> None:
+        """Put row . x and row . y into `sums`, from entry `first` on, in one reduction."""
+        self.backend.dots(self.sums.array[first:], row[None], 1, x, y, owner=self.system.owner)
+        self.sums.reduce(slice(first, first + (1 if y is None else 2)))
+
+    def square(self, r: Array) -> float:
+        self.products(0, r, r)
+        return float(self.sums.read()[0])
+
+    def add(self, out: Array, scalar: int, x: Array, y: Array, sign: float = 1.0) -> None:
+        """out = sign scalars[scalar] x + y."""
+        self.backend.combine(out, sign, x, 1.0, y, factor=self.scalars[scalar : scalar + 1])
 
 
 def quotient(top: float, bottom: float) -> float:

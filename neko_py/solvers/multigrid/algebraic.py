@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -9,16 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from neko_py.backends import Backend
-from neko_py.backends.operands import Array
-from neko_py.sem.gather_scatter import GatherScatter
+from neko_py.backends.operands import Array, BorderTerms
+from neko_py.sem.gather_scatter import border_terms
 from neko_py.solvers.multigrid.aggregation import coarsen
 from neko_py.solvers.multigrid.chebyshev import smoothing_steps
 from neko_py.solvers.multigrid.matrices import SplitMatrix, on_device
 
 #: Up to this many unknowns, a product with the inverse is cheaper than a further level.
 DENSE_LIMIT = 1000
-#: Up to this many, every rank solves the whole problem, for one reduction and no other message.
-REPLICATED_LIMIT = 8192
 
 
 class AlgebraicSolver(Protocol):
@@ -38,7 +38,7 @@ class AlgebraicPlan:
 
 def algebraic_solver(backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> AlgebraicSolver:
     # Aggregates do not span ranks, so there must be several unknowns a rank to form them from.
-    if matrix.comm.size > 1 and matrix.size <= max(REPLICATED_LIMIT, 4 * matrix.comm.size):
+    if matrix.comm.size > 1 and matrix.size <= max(backend.replicated_limit, 4 * matrix.comm.size):
         whole = matrix.gathered()
         return Replicated(backend, matrix.ids, whole.ids, algebraic_solver(backend, whole, plan))
     if matrix.size <= (DENSE_LIMIT if plan.least <= 1 else 8):
@@ -58,6 +58,8 @@ class DenseInverse:
 
 
 class Replicated:
+    """Every rank solves the whole problem, for one sum and no other message."""
+
     def __init__(
         self, backend: Backend, ids: np.ndarray, all_ids: np.ndarray, whole: AlgebraicSolver
     ) -> None:
@@ -65,13 +67,39 @@ class Replicated:
         entries = np.ones(len(ids)), (np.arange(len(ids)), np.searchsorted(all_ids, ids))
         pick = sparse.csr_array(entries, (len(ids), len(all_ids)))
         self._pick, self._place = on_device(backend, pick), on_device(backend, pick.T)
-        self._x, self._b = backend.zeros((2, len(all_ids)))
+        self._x, self._b = backend.zeros(len(all_ids)), backend.sums(len(all_ids))
 
     def solve(self, x: Array, b: Array) -> None:
-        self._backend.sparse_product(self._b, self._place, b)
-        self._backend.sum_over_ranks(self._b)
-        self._whole.solve(self._x, self._b)
+        self._backend.sparse_product(self._b.array, self._place, b)
+        self._b.reduce()
+        self._whole.solve(self._x, self._b.array)
         self._backend.sparse_product(x, self._pick, self._x)
+
+
+class SharedRows:
+    """The residuals of the unknowns that other ranks hold too. Each rank has a term of them."""
+
+    def __init__(self, backend: Backend, matrix: SplitMatrix) -> None:
+        self._backend, sharing = backend, matrix.sharing
+        rows = sharing.members[sharing.slot_nodes]
+        self._rows, self._b = backend.to_device(rows, np.int32), backend.zeros(len(rows))
+        self._matrix = on_device(backend, matrix.local[rows])
+        self._exchange = backend.exchange(sharing.slot_ranks, sharing.slot_ranks, 1, np.float64)
+        starts, slots = border_terms(sharing, rows, len(matrix.ids))
+        indices = (backend.to_device(own, np.int32) for own in (starts, slots))
+        self._terms = BorderTerms(next(indices), next(indices), self._exchange.array)
+
+    def residuals(self, x: Array, b: Array) -> BorderTerms:
+        """The terms of b - M x. The first call for a new b has None for x, which is then zero."""
+        backend, sent = self._backend, self._exchange.sent
+        if x is None:
+            backend.put(self._b, None, b, self._rows)
+            backend.put(sent, None, b, self._rows)
+        else:
+            backend.sparse_product(sent, self._matrix, x, -1.0, base=self._b)
+        self._exchange.start()
+        self._exchange.finish()
+        return self._terms
 
 
 class AggregationLevel:
@@ -79,13 +107,11 @@ class AggregationLevel:
 
     def __init__(self, backend: Backend, matrix: SplitMatrix, plan: AlgebraicPlan) -> None:
         self._backend = backend
-        self._matrix, self._assemble = (
-            on_device(backend, matrix.local),
-            GatherScatter(backend, matrix.sharing),
-        )
+        self._matrix = on_device(backend, matrix.local)
+        self._border = SharedRows(backend, matrix) if len(matrix.sharing.slot_ranks) else None
         self._inverse_diagonal = backend.to_device(matrix.inverse_diagonal)
         self._steps = smoothing_steps(plan.degree, matrix.jacobi_radius)
-        self._r, self._d = backend.zeros((2, len(matrix.ids)))
+        self._r, self._d, self._spare = backend.zeros((3, len(matrix.ids)))
         self._coarse: AlgebraicSolver | None = None
         if plan.most == 1:
             return
@@ -99,23 +125,21 @@ class AggregationLevel:
             )
 
     def solve(self, x: Array, b: Array) -> None:
-        backend = self._backend
-        self._smooth(x, b, from_zero=True)
+        # A step cannot work in place. There is an even number of them, so the last one ends in x.
+        backend, targets = self._backend, itertools.cycle((self._spare, x))
+        guess = self._smooth(None, b, targets)
         if self._coarse:
-            backend.sparse_product(self._r, self._matrix, x, -1.0, base=b)
+            backend.sparse_product(self._r, self._matrix, guess, -1.0, base=b)
             backend.sparse_product(self._coarse_b, self._down, self._r)
             self._coarse.solve(self._coarse_x, self._coarse_b)
-            backend.sparse_product(x, self._up, self._coarse_x, base=x)
-        self._smooth(x, b, from_zero=False)
+            backend.sparse_product(guess, self._up, self._coarse_x, base=guess)
+        self._smooth(guess, b, targets)
 
-    def _smooth(self, x: Array, b: Array, from_zero: bool) -> None:
-        backend, r, d = self._backend, self._r, self._d
-        for old, new in self._steps:
-            if from_zero:
-                backend.combine(r, 1.0, b)
-            else:
-                backend.sparse_product(r, self._matrix, x, -1.0, base=b)
-            self._assemble(r)
-            backend.combine(d, new, r, old, d if old else None, weight=self._inverse_diagonal)
-            backend.combine(x, 1.0, d, 1.0, None if from_zero else x)
-            from_zero = False
+    def _smooth(self, x: Array, b: Array, targets: Iterator[Array]) -> Array:
+        for (old, new), out in zip(self._steps, targets, strict=False):
+            border = self._border.residuals(x, b) if self._border else None
+            self._backend.chebyshev_step(
+                out, self._d, x, b, self._matrix, self._inverse_diagonal, old, new, border
+            )
+            x = out
+        return x

@@ -77,9 +77,9 @@ class CyclePreconditioner(Preconditioner):
     def __init__(self, system: SparseSystem, cycle: AlgebraicSolver) -> None:
         self._system, self._cycle = system, cycle
 
-    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
+    def apply(self, z: Array, r: Array, scale: Array = None) -> None:
         with self._system.borrow(r) as own_terms:
-            self._system.backend.combine(own_terms, scale, r, weight=self._system.owner)
+            self._system.backend.combine(own_terms, 1.0, r, weight=self._system.owner, factor=scale)
             self._cycle.solve(z, own_terms)
 
 
@@ -104,6 +104,9 @@ class KrylovSteps:
         self._method.update()
 
     def solve(self, x: Array, b: Array) -> None:
+        self._system.backend.on_host(self._iterate, x, b)  # the residuals say when to stop
+
+    def _iterate(self, x: Array, b: Array) -> None:
         system, name = self._system, "coarse grid" if self._settings.monitor else ""
         x.fill(0)
         with system.borrow(b) as r:

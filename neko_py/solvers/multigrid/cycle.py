@@ -55,21 +55,21 @@ class Hierarchy:
             smoother.update()
         self._vertices.update(shift)
 
-    def cycle(self, z: Array, r: Array, scale: float, depth: int = 0) -> None:
-        """z = an approximate solution for the assembled right-hand side scale r."""
+    def cycle(self, z: Array, r: Array, depth: int = 0) -> None:
+        """z = an approximate solution for the assembled right-hand side r."""
         if not self._levels:
-            self._vertices.solve_assembled(z, r, scale)
+            self._vertices.solve_assembled(z, r)
             return
         level, smoother, before = self._levels[depth], self._smoothers[depth], self._plan.before
-        smoother.smooth(z, r, scale, before, from_zero=True)
-        level.restrict(z if before else None, r, scale)
+        smoother.smooth(z, r, before, from_zero=True)
+        level.restrict(z if before else None, r)
         if level is self._levels[-1]:
             self._vertices.solve(level.coarse_z, level.coarse_r)
         else:
             self._levels[depth + 1].assemble(level.coarse_r)
-            self.cycle(level.coarse_z, level.coarse_r, 1.0, depth + 1)
+            self.cycle(level.coarse_z, level.coarse_r, depth + 1)
         level.prolong(z, from_zero=not before)
-        smoother.smooth(z, r, scale, self._plan.after, from_zero=False)
+        smoother.smooth(z, r, self._plan.after, from_zero=False)
         if depth == 0 and not smoother.assembles:
             level.average(z)  # prolongation leaves the copies of a node apart by round-off
 
@@ -103,21 +103,25 @@ class Multigrid(Preconditioner):
         if self._diagonal:
             self._diagonal.update()
 
-    def apply(self, z: Array, r: Array, scale: float = 1.0) -> None:
+    def apply(self, z: Array, r: Array, scale: Array = None) -> None:
         system = self._system
         if self._diagonal:
             with system.borrow(r) as part:
                 system.backend.combine(part, -1.0, r, 1.0, r, weight=self._on_seam)
                 self._cycles(z, part, scale)
                 system.backend.combine(part, 1.0, r, -1.0, part)
-                system.backend.combine(z, scale, part, 1.0, z, weight=self._diagonal.diagonal)
+                diagonal = self._diagonal.diagonal
+                system.backend.combine(z, 1.0, part, 1.0, z, weight=diagonal, factor=scale)
         else:
             self._cycles(z, r, scale)
         if system.free_directions:
             system.free_directions.apply(z)
 
-    def _cycles(self, z: Array, r: Array, scale: float) -> None:
-        parts = zip(z, r, strict=True) if r.ndim == 5 else [(z, r)]
-        with self._system.space.comm.stopwatch("HSMG_solve"):
+    def _cycles(self, z: Array, r: Array, scale: Array) -> None:
+        """A cycle reads its right-hand side several times, so it gets a copy in its precision."""
+        system = self._system
+        parts = list(zip(z, r, strict=True)) if r.ndim == 5 else [(z, r)]
+        with system.space.comm.stopwatch("HSMG_solve"), system.borrow(parts[0][1], self.dtype) as b:
             for hierarchy, (z_part, r_part) in zip(self._hierarchies, parts, strict=True):
-                hierarchy.cycle(z_part, r_part, scale / self._system.operator.h1)
+                system.backend.combine(b, 1 / system.operator.h1, r_part, factor=scale)
+                hierarchy.cycle(z_part, b)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neko_py.backends.operands import Array, with_transposes
+from neko_py.backends.operands import Array, Part, with_transposes
 from neko_py.sem import basis
+from neko_py.sem.factors import stiffness_table
 from neko_py.sem.gather_scatter import GatherScatter
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.space import Space
@@ -25,9 +27,11 @@ class Level:
         self.grid = grid = space.grid.at(n)
         backend, is_finest = space.backend, n == space.n
         sharing = space.sharing if is_finest else Sharing.of_elements(space.mesh, grid)
-        self.gather_scatter = space.assemble if is_finest else GatherScatter(backend, sharing)
+        self.gather_scatter = (
+            space.gather_scatter if is_finest else GatherScatter(backend, sharing, grid.size)
+        )
         self.owner = space.owner if is_finest else backend.to_device(sharing.owner())
-        self._stiffness = space.geometry.stiffness(backend, n, dtype)
+        self._stiffness = stiffness_table(backend, space.geometry, n, dtype)
         fixed, shape = fixed_points(sharing, fixed_facets, grid), (space.mesh.count, *grid.shape)
         self._fixed = backend.to_device(np.flatnonzero(fixed), np.int32)
         #: Shares a node's value among its copies, and is zero where the value is fixed.
@@ -46,24 +50,25 @@ class Level:
         self.backend.combine(z, 1.0, z, weight=self.weight)
         self.gather_scatter(z)
 
-    def element_residual(self, z: Array, r: Array, scale: float) -> Array:
-        """scale r - (A + shift B) z in single elements, valid until the next call."""
+    def _element_residual(self, z: Array, r: Array, scale: float, part: Part | None = None) -> None:
         self.backend.helmholtz(
             self._residual, z, self._stiffness, -1.0, -self.shift, base=r, base_weight=self.weight,
-            base_scale=scale,
+            base_scale=scale, part=part,
         )  # fmt: skip
+
+    def residual(self, z: Array, r: Array, scale: float = 1.0) -> Array:
+        """scale r - (A + shift B) z, valid until the next call."""
+        self.gather_scatter.after(partial(self._element_residual, z, r, scale), self._residual)
+        self.backend.put(self._residual, self._fixed)
         return self._residual
 
-    def residual(self, z: Array, r: Array, scale: float) -> Array:
-        self.assemble(self.element_residual(z, r, scale))
-        return self._residual
-
-    def restrict(self, z: Array | None, r: Array, scale: float) -> None:
+    def restrict(self, z: Array | None, r: Array) -> None:
         """Leave in `coarse_r` the residuals of single elements; None stands for z = 0."""
         if z is None:
-            self.backend.transfer(self.coarse_r, r, self._down, scale, weight=self.weight)
+            self.backend.transfer(self.coarse_r, r, self._down, weight=self.weight)
         else:
-            self.backend.transfer(self.coarse_r, self.element_residual(z, r, scale), self._down)
+            self._element_residual(z, r, 1.0)
+            self.backend.transfer(self.coarse_r, self._residual, self._down)
 
     def prolong(self, z: Array, from_zero: bool) -> None:
         self.backend.transfer(z, self.coarse_z, self._up, base=None if from_zero else z)

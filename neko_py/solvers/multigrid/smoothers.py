@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from neko_py.backends.operands import Array
+from neko_py.backends.operands import Array, Part
 from neko_py.solvers.jacobi import stiffness_diagonal
 from neko_py.solvers.multigrid.chebyshev import smoothing_steps
 from neko_py.solvers.multigrid.level import Level
@@ -47,11 +47,11 @@ class Smoother(ABC):
     def _step(self) -> Array:
         return self.backend.zeros(self.level.weight.shape, self.level.dtype)
 
-    def smooth(self, z: Array, r: Array, scale: float, degree: int, from_zero: bool) -> None:
-        """Improve z for the right-hand side scale r."""
+    def smooth(self, z: Array, r: Array, degree: int, from_zero: bool) -> None:
+        """Improve z for the right-hand side r."""
         backend, level = self.backend, self.level
         for i, (old, new) in enumerate(smoothing_steps(degree, self._radius)):
-            residual, new = (r, new * scale) if from_zero else (level.residual(z, r, scale), new)
+            residual = r if from_zero else level.residual(z, r)
             if i < degree - 1:
                 self.relax(self._step, residual, new, self._step if old else None, old)
                 backend.combine(z, 1.0, self._step, 1.0, None if from_zero else z)
@@ -68,23 +68,35 @@ class SchwarzSmoother(Smoother):
     def __init__(self, level: Level, boxes: Boxes) -> None:
         super().__init__(level)
         self._factors, self._fetch = boxes.factors(level.n, level.dtype)
+        #: The border, and the interior in two halves: one for each exchange to hide behind.
+        self._parts: tuple[Part, ...] = ()
+        if level.gather_scatter.parts:
+            border, interior = level.gather_scatter.parts
+            half = len(interior.elements) // 2
+            halves = interior.elements[:half], interior.elements[half:]
+            self._parts = border, *(interior._replace(elements=own) for own in halves)
 
     def relax(
         self, out: Array, r: Array, scale: float, base: Array = None, base_scale: float = 1.0
     ) -> None:
-        level, halo = self.level, self._fetch.halo(r)
-        self.backend.schwarz(
-            out,
-            r,
-            halo,
-            self._factors,
-            level.weight,
-            level.shift,
-            scale,
-            base=base,
-            base_scale=base_scale,
-        )
-        level.gather_scatter(out)
+        level, (border, early, late) = self.level, self._parts or (None, None, None)
+        ghosts = self._fetch.start(r)
+
+        def solve_boxes(part: Part | None) -> None:
+            self.backend.schwarz(
+                out, r, ghosts and ghosts.received, self._factors, level.weight, level.shift,
+                scale, base=base, base_scale=base_scale, part=part,
+            )  # fmt: skip
+
+        if early and len(early.elements):
+            solve_boxes(early)
+        if ghosts:
+            ghosts.finish()
+        solve_boxes(border)
+        level.gather_scatter.start(out)
+        if late and len(late.elements):
+            solve_boxes(late)
+        level.gather_scatter.finish(out)
 
 
 class SymmetricSchwarzSmoother(Smoother):
@@ -101,10 +113,8 @@ class SymmetricSchwarzSmoother(Smoother):
     ) -> None:
         backend, level = self.backend, self.level
         backend.combine(self._input, scale, r, weight=self._root)
-        backend.schwarz(
-            self._result, self._input, None, self._factors, self._root, level.shift, 1.0
-        )
-        level.gather_scatter(self._result)
+        operands = self._result, self._input, None, self._factors, self._root, level.shift, 1.0
+        level.gather_scatter.after(lambda part: backend.schwarz(*operands, part=part), self._result)
         backend.combine(out, 1.0, self._result, base_scale, base)
 
 

@@ -98,9 +98,9 @@ class VertexProblem:
             self._solver.solve(self._x, self._b)
         self._backend.sparse_product(z, self._spread, self._x)
 
-    def solve_assembled(self, z: Array, r: Array, scale: float) -> None:
+    def solve_assembled(self, z: Array, r: Array) -> None:
         """The whole cycle of a space of order 1."""
-        self._backend.combine(z, scale, r, weight=self._shares)
+        self._backend.combine(z, 1.0, r, weight=self._shares)
         self.solve(z, z)
         self._backend.combine(z, 1.0, z, weight=self._shares)
         self._space.assemble(z)

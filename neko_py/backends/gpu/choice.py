@@ -1,0 +1,287 @@
+"""Choosing how to launch kernels and pass messages, by trying each way at start-up.
+
+Graphs, NCCL and GPU-aware MPI each depend on the site: they may be missing, wrong, slow, or hang.
+So each is checked and timed on a `Trial`, under a time limit, and the fastest that is right wins.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from neko_py.backends.gpu.devices import brief
+from neko_py.backends.gpu.gpu_aware import gpu_aware_mpi
+from neko_py.backends.gpu.nccl import NcclRoute, load_nccl
+from neko_py.backends.gpu.routes import MpiRoute, Route
+from neko_py.backends.gpu.trial import Trial, WrongResult
+from neko_py.errors import InputError, NekoError, on_all_ranks
+from neko_py.parallel import Communicator
+
+if TYPE_CHECKING:
+    from neko_py.backends.gpu.backend import GpuBackend
+
+log = logging.getLogger(__name__)
+
+ROUTE, GRAPHS, TIME_LIMIT = "NEKO_PY_GPU_ROUTE", "NEKO_PY_GPU_GRAPHS", "NEKO_PY_GPU_TRIAL_SECONDS"
+#: NCCL's start takes tens of seconds on a large machine.
+DEFAULT_SECONDS = 60.0
+ROUTES = {"host": "MPI through the host", "mpi": "GPU-aware MPI", "nccl": "NCCL"}
+
+#: NCCL's communicators are never destroyed, so simulations on the same processes share one.
+_communicators: dict[tuple[Any, ...], Any] = {}
+#: What failed trials leave behind. A library may yet write to it, and freeing it may block.
+_abandoned: list[Any] = []
+
+
+class Path(NamedTuple):
+    #: A key of `ROUTES`, or "local" for a single rank.
+    route: str
+    uses_graphs: bool
+
+    def __str__(self) -> str:
+        launches = "graphs" if self.uses_graphs else "no graphs"
+        return f"{ROUTES[self.route]}, {launches}" if self.route in ROUTES else launches
+
+
+class Outcome(NamedTuple):
+    path: Path
+    #: Of one round of the trial, on the slowest rank.
+    seconds: float = math.inf
+    #: Why the path cannot be used, or nothing.
+    problem: str = ""
+    route: Route | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.problem or f'right, in {1e6 * self.seconds:.0f} microseconds'}"
+
+
+class Overrides(NamedTuple):
+    route: str
+    graphs: str
+    seconds: float
+
+    @classmethod
+    def read(cls, environment: Mapping[str, str]) -> Overrides:
+        for name, allowed in ((ROUTE, [*ROUTES]), (GRAPHS, ["0", "1"])):
+            if environment.get(name, "") not in ("", *allowed):
+                choices = f"{', '.join(allowed[:-1])} or {allowed[-1]}"
+                raise InputError(
+                    f"{name} is {environment[name]!r}; set it to {choices}, or leave it unset."
+                )
+        text = environment.get(TIME_LIMIT, "")
+        try:
+            seconds = float(text or DEFAULT_SECONDS)
+        except ValueError:
+            seconds = 0
+        if not 0 < seconds <= 86400:
+            raise InputError(f"{TIME_LIMIT} is {text!r}; give a number of seconds, such as 120.")
+        return cls(environment.get(ROUTE, ""), environment.get(GRAPHS, ""), seconds)
+
+
+def choose_path(
+    backend: GpuBackend, neighbours: Mapping[int, int], earlier_summation: str
+) -> tuple[Outcome, list[Outcome]]:
+    """The path to take, and how all fared. Collective.
+
+    A restart keeps to routes of the `earlier_summation`, since the order of a sum sets its bits.
+    """
+    comm = backend.comm
+    with comm.agree():
+        overrides = Overrides.read(os.environ)
+    overrides = comm.broadcast(overrides)
+    outcomes = _Trials(backend, neighbours, overrides).run_all()
+    allowed = [outcome for outcome in outcomes if _is_allowed(outcome.path, overrides)]
+    working = [outcome for outcome in allowed if not outcome.problem]
+    if not working:
+        given = {ROUTE: overrides.route, GRAPHS: overrides.graphs}
+        names = " and ".join(f"{name}={value}" for name, value in given.items() if value)
+        problems = "; ".join(map(str, allowed))
+        message = f"{names} cannot be used here ({problems}). Unset it to take what works."
+        raise on_all_ranks(InputError(message))
+    reason = "as the environment asks" if len(allowed) == 1 else "the fastest that is right"
+    alike = [o for o in working if o.route and o.route.summation == earlier_summation]
+    if alike and len(alike) < len(working):
+        working, reason = alike, f"since the checkpoint's run summed with {earlier_summation}"
+    elif earlier_summation and not alike:
+        log.warning(
+            f"The checkpoint's run summed with {earlier_summation} and this one cannot, so the "
+            "results may differ in their last bits from those of an uninterrupted run."
+        )
+    best = min(working, key=lambda outcome: outcome.seconds)
+    if comm.rank == 0:
+        log.info("\n  ".join([f"GPU path: {best.path}, {reason}.", *map(str, outcomes)]))
+    return best, outcomes
+
+
+def _is_allowed(path: Path, overrides: Overrides) -> bool:
+    fits_route = path.route == "local" or overrides.route in ("", path.route)
+    return fits_route and overrides.graphs in ("", str(int(path.uses_graphs)))
+
+
+class _Trials:
+    def __init__(
+        self, backend: GpuBackend, neighbours: Mapping[int, int], overrides: Overrides
+    ) -> None:
+        self._backend, self._comm, self._overrides = backend, backend.comm, overrides
+        self._trial = Trial(self._comm, neighbours)
+
+    def run_all(self) -> list[Outcome]:
+        """The plain path comes first. It compiles the trial's kernels, so it has no time limit."""
+        names = list(ROUTES) if self._comm.size > 1 else ["local"]
+        plain = Path(names[0], uses_graphs=False)
+        route = self._route(plain.route, self._comm.mpi)
+        try:
+            seconds = self._trial.run(self._backend.on_path(route, uses_graphs=False))
+        except WrongResult:
+            seconds = math.inf
+        outcomes = [Outcome(plain, self._comm.max(seconds), route=route)]
+        if outcomes[0].seconds == math.inf:
+            raise on_all_ranks(
+                NekoError(
+                    "The GPU, or MPI through the host, gave wrong values in the check at "
+                    "start-up. Run `neko-py doctor` under the same launcher."
+                )
+            )
+        for name in names:
+            paths = [Path(name, uses_graphs) for uses_graphs in (False, True)]
+            paths = [path for path in paths if path != plain and _is_allowed(path, self._overrides)]
+            problem = self._obstacle(name) if paths else ""
+            for path in paths:
+                if path.uses_graphs and self._backend.name == "hip":
+                    problem = problem or "CuPy has no graphs on AMD GPUs"
+                outcome = Outcome(path, problem=problem) if problem else self._try(path)
+                if outcome.problem and not problem and self._comm.rank == 0:
+                    log.warning(f"A fast path is left out. {outcome}.")
+                outcomes.append(outcome)
+                problem = outcome.problem  # a route that fails without graphs is not tried with
+        return outcomes
+
+    def _obstacle(self, route: str) -> str:
+        """Why a route is not even tried, or nothing."""
+        comm, backend = self._comm, self._backend
+        if route == "mpi" and self._overrides.route != "mpi":
+            is_aware, reason = gpu_aware_mpi(comm, backend.name)
+            if not is_aware:
+                return reason
+            if comm.rank == 0:  # a crash cannot be caught
+                log.info(f"Trying GPU-aware MPI. If it crashes, set {ROUTE}=nccl or host.")
+        if route == "nccl":
+            gpus = comm.allgather((socket.gethostname(), backend.device.bus))
+            if comm.any(load_nccl() is None):
+                return "NCCL is not installed"
+            if len(set(gpus)) < len(gpus):
+                return "NCCL needs a GPU for each rank"
+        return ""
+
+    def _route(self, name: str, mpi: Any) -> Route:
+        cupy = self._backend.xp
+        if name == "nccl":
+            return NcclRoute(cupy, load_nccl(), self._comm.any)
+        return Route(cupy) if name == "local" else MpiRoute(cupy, mpi, name == "mpi")
+
+    def _try(self, path: Path) -> Outcome:
+        comm, limit = self._comm, self._overrides.seconds
+        # Messages that a failed trial leaves under way must not meet those of the run.
+        private = comm.mpi.Dup() if comm.mpi and path.route != "nccl" else None
+        route = self._route(path.route, private)
+        stream = self._backend.xp.cuda.Stream(non_blocking=True)
+        with stream:
+            twin = self._backend.on_path(route, path.uses_graphs)
+
+        def attempt() -> float:
+            with stream:
+                return self._trial.run(twin)
+
+        route.deadline = time.monotonic() + limit
+        try:
+            is_nccl = isinstance(route, NcclRoute)
+            seconds, problem = self._through_nccl(route, attempt) if is_nccl else attempt(), ""
+        except Exception as error:
+            seconds, problem = math.inf, _describe(error, limit)
+            _abandoned.append((twin, stream, error))  # its traceback holds the trial's arrays
+        results = comm.allgather((seconds, problem))
+        # One rank's failure keeps the others waiting, so a timeout is the last thing to blame.
+        problems = sorted((text for _, text in results if text), key=lambda t: TIME_LIMIT in t)
+        if problems:
+            if isinstance(route, NcclRoute):
+                self._give_up(route)
+            return Outcome(path, problem=problems[0])
+        route.deadline = None
+        if isinstance(route, MpiRoute):
+            route.mpi.Free()
+            route.mpi = comm.mpi
+        return Outcome(path, max(seconds for seconds, _ in results), route=route)
+
+    def _through_nccl(self, route: Any, attempt: Callable[[], float]) -> float:
+        """Any call of NCCL may block, so all of them are made in a thread that can be left."""
+        comm, backend = self._comm, self._backend
+        self._processes = _processes(comm)
+        route.communicator = _communicators.get(self._processes)
+        identifier = None
+        if not route.communicator:
+            identifier = comm.broadcast(_new_identifier(route.library) if comm.rank == 0 else None)
+            if isinstance(identifier, str):
+                raise RuntimeError(identifier)
+
+        def join_and_attempt() -> float:
+            backend.xp.cuda.runtime.setDevice(backend.device.number)  # each thread has its own
+            if identifier:
+                route.join(comm.size, identifier, comm.rank)
+            return attempt()
+
+        seconds = _in_thread(join_and_attempt, route.deadline)
+        _communicators[self._processes] = route.communicator
+        return seconds
+
+    def _give_up(self, route: NcclRoute) -> None:
+        """Aborting ends the kernels that wait for a message, though it may not return."""
+        _communicators.pop(self._processes, None)
+        if route.communicator:
+            aborting = threading.Thread(target=route.communicator.abort, daemon=True)
+            aborting.start()
+            aborting.join(self._overrides.seconds)
+
+
+def _processes(comm: Communicator) -> tuple[Any, ...]:
+    return tuple(comm.allgather((socket.gethostname(), os.getpid())))
+
+
+def _new_identifier(nccl: Any) -> Any:
+    """Or the text of the error, which the other ranks must hear of."""
+    try:
+        return nccl.get_unique_id()
+    except Exception as error:
+        return brief(error)
+
+
+def _in_thread(function: Callable[[], float], deadline: float) -> float:
+    ending: list[Any] = []
+
+    def run() -> None:
+        try:
+            ending.append(function())
+        except Exception as error:
+            ending.append(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    thread.join(max(deadline - time.monotonic(), 0))
+    if not ending:
+        raise TimeoutError
+    if isinstance(ending[0], Exception):
+        raise ending[0]
+    return float(ending[0])
+
+
+def _describe(error: Exception, limit: float) -> str:
+    if isinstance(error, TimeoutError):
+        return f"it did not finish in {limit:g} s ({TIME_LIMIT})"
+    return (
+        "it gave wrong values" if isinstance(error, WrongResult) else f"it failed ({brief(error)})"
+    )

@@ -1,0 +1,102 @@
+"""A small stand-in for a Krylov iteration, whose exact result is known.
+
+It has what a fast path could get wrong: kernels whose numbers change between replays, exchanges
+in both precisions with the rank's real neighbours and message sizes, and sums that a later
+kernel and the host use. All values are whole numbers, so any order of summation gives the same.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neko_py.parallel import Communicator
+
+if TYPE_CHECKING:
+    from neko_py.backends.gpu.backend import GpuBackend
+
+#: Exchanges in a round, as in a V-cycle.
+PASSES = 8
+#: The factor of each round. The first is run as it is, the second is recorded, the third changes
+#: the recording's numbers, and the rest are timed.
+FACTORS = (1.0, 2.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0)
+UNTIMED_ROUNDS = 3
+#: The length of the vector that is worked on while the messages travel.
+OWN_VALUES = 1000
+
+
+class WrongResult(Exception):
+    pass
+
+
+def _pattern(rank: int, count: int) -> np.ndarray:
+    return 1.0 + (np.arange(count) + 97 * rank) % 251
+
+
+class Trial:
+    """Building one is collective."""
+
+    def __init__(self, comm: Communicator, neighbours: Mapping[int, int]) -> None:
+        ranks = sorted(neighbours)
+        self._slot_ranks = np.repeat(np.array(ranks, int), [neighbours[rank] for rank in ranks])
+        none = [np.zeros(0)]
+        self._outgoing = np.concatenate(none + [_pattern(comm.rank, neighbours[r]) for r in ranks])
+        self._incoming = np.concatenate(none + [_pattern(r, neighbours[r]) for r in ranks])
+        self._own = _pattern(comm.rank, OWN_VALUES)
+        self._own_total = comm.sum(self._own.sum())
+
+    def run(self, backend: GpuBackend) -> float:
+        """The seconds of the fastest round. This calls MPI only if the back end's route does."""
+        work, seconds = _Round(backend, self._slot_ranks, self._outgoing, self._own), []
+        replay = backend.replays()
+        for factor in FACTORS:
+            began = time.perf_counter()
+            replay(work.run, factor)
+            total = float(work.sums.read()[0])
+            seconds.append(time.perf_counter() - began)
+            backend.synchronize()
+            weight = sum(factor + k for k in range(PASSES))
+            results = (
+                (total, weight * self._own_total),
+                (backend.to_host(work.own_sum), weight * (self._own + self._own_total)),
+                (backend.to_host(work.received_sum), weight * self._incoming),
+            )
+            if not all(np.array_equal(got, expected) for got, expected in results):
+                work.is_wrong = True  # the other ranks need this one for the remaining rounds
+        if work.is_wrong:
+            raise WrongResult
+        return min(seconds[UNTIMED_ROUNDS:])
+
+
+class _Round:
+    def __init__(
+        self, backend: GpuBackend, slot_ranks: np.ndarray, outgoing: np.ndarray, own: np.ndarray
+    ) -> None:
+        self._backend, self.is_wrong = backend, False
+        self._outgoing, self._own = backend.to_device(outgoing), backend.to_device(own)
+        self.received_sum, self.own_sum = backend.zeros(len(outgoing)), backend.zeros(len(own))
+        self.sums = backend.sums(1)
+        self._exchanges = [
+            backend.exchange(slot_ranks, slot_ranks, 1, dtype)
+            for dtype in (np.float64, np.float32)
+            if len(slot_ranks)
+        ]
+
+    def run(self, factor: float) -> None:
+        backend, own_sum, received_sum = self._backend, self.own_sum, self.received_sum
+        for k in range(PASSES):
+            exchange = self._exchanges[k % 2] if self._exchanges else None
+            if exchange:
+                backend.combine(exchange.sent, factor + k, self._outgoing)
+                exchange.start()
+            backend.combine(own_sum, factor + k, self._own, 1.0, own_sum if k else None)
+            if exchange:
+                exchange.finish()
+                earlier = received_sum if k else None
+                backend.combine(received_sum, 1.0, exchange.received, 1.0, earlier)
+        backend.dots(self.sums.array, own_sum[None], 1)
+        self.sums.reduce()
+        backend.add_constant(own_sum, self.sums.array, 1.0)
