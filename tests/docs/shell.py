@@ -22,7 +22,7 @@ EXEMPT = {
     r"scripts/test\b": "would run this test",
     r"scripts/(bench|costs|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
     r"scripts/reference\b": "writes into the checkout",
-    r"neko-py doctor --compile|python -m tests\.cuda\.": "compiles CUDA; tests/gpu covers that",
+    r"neko-py doctor --compile|python -m tests\.gpu\.": "compiles CUDA; tests/gpu covers that",
     r"paraview\b": "needs a display",
 }
 #: Variables and launchers. The command behind them runs here on one rank.
@@ -69,7 +69,7 @@ def _check_flags(words):
     flags = {word.partition("=")[0] for word in words if re.match(r"--?[a-zA-Z]", word)}
     if words[0] == "scripts/bench":
         flags.discard("--kernels")
-    if words[:2] == ["python", "-m"] and words[2] in ("tests.gpu.stub", "tests.gpu.emulation"):
+    if words[:3] == ["python", "-m", "tests.gpu.stub"]:
         _check_flags(["neko-py", *words[3:]])
     elif words[0] == "neko-py" or words[0].startswith("scripts/"):
         assert words[0] == "neko-py" or (PROJECT_ROOT / words[0]).is_file(), f"no {words[0]}"

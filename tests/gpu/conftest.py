@@ -27,12 +27,3 @@ def gpu(request):
         pytest.skip(reason)
     else:
         request.node.user_properties.append(("cuda", "a real GPU"))
-
-
-@pytest.fixture
-def emulation():
-    """The old stand-in for CuPy, for the tests that are not yet on the stub runtime."""
-    from tests.gpu.emulation import emulated
-
-    with emulated() as cupy:
-        yield cupy
