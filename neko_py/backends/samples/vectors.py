@@ -75,6 +75,7 @@ def vector_samples(order: int, elements: int) -> Iterator[Sample]:
     yield call("pointwise", "", _every_operation, (u, field()), *operands)
     yield call("add_constant", "", field(), values(1), 0.5)
     yield call("dots", "sum", np.zeros(1), np.abs(field(1)), 1)
+    yield call("dots", "GMRES", np.zeros(10), field(6), 5, field(), field(), owner=owner)
     yield call("dots", "projection", np.zeros(22), field(11, dtype=SINGLE), 11, field(), field())
     yield call("add_rows", "projection", field(), field(11, dtype=SINGLE), 11, values(11))
     yield from _indexed_samples(random)

@@ -1,13 +1,23 @@
-"""Flexible, restarted GMRES (Saad, SIAM J. Sci. Comput. 14, 1993)."""
+"""Flexible, restarted GMRES (Saad, SIAM J. Sci. Comput. 14, 1993), with one sum per iteration.
+
+Iteration j makes z_j = M v_j and w = A z_j. The next basis vector is v_j+1 = w - V c, with
+c_i = v_i . w / v_i . v_i. The residual needs only its norm, which follows from the same sum:
+
+    |v_j+1|^2 = w . w - 2 c . V'w + c . V'V c
+
+So v_j+1 itself is formed in the next iteration, and in the last one not at all.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 from pydantic import Field
 
 from neko_py.backends.operands import Array
+from neko_py.backends.pointwise import Pointwise
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import (
     KrylovMethod,
@@ -21,6 +31,53 @@ from neko_py.solvers.system import LinearSystem
 #: Classical Gram-Schmidt takes one reduction, but loses orthogonality as the square of the
 #: residual's fall, and the estimate of the residual with it. So a cycle ends at this fall.
 FALL_IN_A_CYCLE = 1e-6
+#: The round-off in |v_j+1|^2, relative to w . w. It is added, so no residual is underestimated.
+ROUND_OFF = 1e-13
+
+_scale_and_square = Pointwise(lambda of_w, of_v: (inverse_norm.function(of_w), of_v))
+
+
+class LeastSquares:
+    """Minimises |norm e_0 - H y| for a growing Hessenberg matrix H, by Givens rotations."""
+
+    def __init__(self, norm: float) -> None:
+        self._rotations: list[tuple[float, float]] = []
+        #: The rotated columns; and before each rotation, the diagonal entry and the residual.
+        self._columns: list[list[float]] = []
+        self._diagonal, self._residuals = 0.0, [norm]
+
+    @property
+    def residual(self) -> float:
+        return abs(self._residuals[-1])
+
+    def add_column(self, column: list[float], below: float) -> None:
+        """The entries down to the diagonal, and the one below it."""
+        for i, (cos, sin) in enumerate(self._rotations):
+            upper, lower = column[i : i + 2]
+            column[i : i + 2] = cos * upper + sin * lower, cos * lower - sin * upper
+        self._columns.append(column)
+        self._diagonal = column[-1]
+        self._rotate(below)
+
+    def correct_last_entry(self, below: float) -> None:
+        self._rotations.pop()
+        self._residuals.pop()
+        self._rotate(below)
+
+    def _rotate(self, below: float) -> None:
+        length = math.hypot(self._diagonal, below)
+        cos, sin = (self._diagonal / length, below / length) if length else (0.0, 1.0)
+        self._columns[-1][-1] = length or 1.0
+        self._rotations.append((cos, sin))
+        self._residuals.append(-sin * self._residuals[-1])
+
+    def solution(self) -> list[float]:
+        y = [cos * r for (cos, _), r in zip(self._rotations, self._residuals, strict=False)]
+        for j, column in reversed(list(enumerate(self._columns))):
+            y[j] /= column[j]
+            for i in range(j):
+                y[i] -= column[i] * y[j]
+        return y
 
 
 class FlexibleGmres(KrylovMethod):
@@ -31,99 +88,83 @@ class FlexibleGmres(KrylovMethod):
         self._size = size
         self._v = self.backend.zeros((size + 1, *system.shape))
         self._z = self.backend.zeros((size, *system.shape), preconditioner.dtype)
-        #: The products of the newest v with those before it, and then the squares of all.
+        #: After iteration j: the products of v_0 to v_j and w with w, and then with v_j.
         self._sums = self.backend.sums(2 * (size + 1))
-        self._products, self._squares = self._sums.array.reshape(2, -1)
+        self._squares, self._weights = self.backend.zeros((2, size))
         self._one, self._scale = self.backend.to_device(np.ones(1)), self.backend.zeros(1)
+        self._gram = np.zeros((size, size))
 
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
         backend, system = self.backend, self.system
         while True:
             # The first iteration does not wait for the host to see the residual.
-            self.replay(self._begin, r)
-            sums = self._read()
-            square = sums[1][0]
+            self.replay(self._first_iteration, r)
+            column, below = self._read_column(0)
+            square = float(self._gram[0, 0])
             if not convergence.result.iterations:
                 if not convergence.begin(square):
                     return
             elif square == 0:
                 convergence.is_done(square, iterations=0)
                 return
-            count, done = self._cycle(sums, convergence)
+            problem = LeastSquares(math.sqrt(square))
+            problem.add_column(column, below)
+            done = self._finish_cycle(problem, FALL_IN_A_CYCLE * math.sqrt(square), convergence)
+            count = len(weights := problem.solution())
+            backend.upload(self._weights[:count], np.array(weights))
             if done:
-                backend.add_rows(x, self._z, count, self._products, base=x)
+                backend.add_rows(x, self._z, count, self._weights, base=x)
                 return
             correction = self._v[1]
-            backend.add_rows(correction, self._z, count, self._products)
+            backend.add_rows(correction, self._z, count, self._weights)
             backend.combine(x, 1.0, x, 1.0, correction)
             system.correct_residual(r, self._v[0], correction, work=r)
 
-    def _begin(self, r: Array) -> None:
-        """v_0 = r, and the first iteration."""
-        square = self._squares[:1]
-        self.backend.add_rows(
-            self._v[0], r[None], 1, self._one, owner=self.system.owner, square=square
-        )
-        self._reduce_square(0)
-        self._extend(0)
+    def _finish_cycle(self, problem: LeastSquares, floor: float, convergence: Convergence) -> bool:
+        """Go on from the first iteration, and tell whether the solve is done."""
+        for j in itertools.count(1):
+            done = convergence.is_done(problem.residual * problem.residual)
+            if done or j == self._size or not problem.residual > floor:
+                break
+            self.replay(self._iteration, j)
+            column, below = self._read_column(j)
+            problem.correct_last_entry(math.sqrt(self._gram[j, j]))
+            problem.add_column(column, below)
+        return done
 
-    def _extend(self, j: int) -> None:
-        """Make z_j and v_j+1 from v_j."""
-        backend, owner, v, w = self.backend, self.system.owner, self._v, self._v[j + 1]
-        products, square = self._products[: j + 1], self._squares[j + 1 : j + 2]
-        backend.pointwise(inverse_norm, self._scale, self._squares[j : j + 1])
+    def _first_iteration(self, r: Array) -> None:
+        backend, square = self.backend, self._sums.array[:1]
+        backend.add_rows(self._v[0], r[None], 1, self._one, owner=self.system.owner, square=square)
+        self._sums.reduce(slice(1))
+        backend.pointwise(inverse_norm, self._scale, square)
+        self._multiply(0)
+
+    def _iteration(self, j: int) -> None:
+        backend, v, sums, squares = self.backend, self._v, self._sums.array, self._squares
+        # The norm before orthogonalisation is near enough to scale by.
+        outputs, of_w, of_v = (self._scale, squares[j - 1 : j]), sums[j : j + 1], sums[2 * j :][:1]
+        backend.pointwise(_scale_and_square, outputs, of_w, of_v)
+        backend.add_rows(v[j], v, j, sums, -1.0, divisors=squares, base=v[j])
+        self._multiply(j)
+
+    def _multiply(self, j: int) -> None:
+        v, w = self._v, self._v[j + 1]
         self.preconditioner.apply(self._z[j], v[j], self._scale)
         self.system.apply(w, self._z[j])
-        backend.dots(products, v, j + 1, w, owner=owner)
-        self._sums.reduce(slice(j + 1))
-        backend.add_rows(
-            w, v, j + 1, products, -1.0, divisors=self._squares, base=w, owner=owner, square=square
-        )
-        self._reduce_square(j + 1)
+        self.backend.dots(self._sums.array, v, j + 2, w, v[j], owner=self.system.owner)
+        self._sums.reduce(slice(2 * (j + 2)))
 
-    def _reduce_square(self, j: int) -> None:
-        self._sums.reduce(slice(self._size + 1 + j, self._size + 2 + j))
-
-    def _read(self) -> list[list[float]]:
-        return list(self._sums.read().reshape(2, -1).tolist())
-
-    def _cycle(self, sums: list[list[float]], convergence: Convergence) -> tuple[int, bool]:
-        """Go on from the `sums` of the first iteration.
-
-        Leave the weights of the first `count` z in `_products`; return count and if done.
-        """
-        norm = math.sqrt(sums[1][0])
-        triangle, target = np.zeros((self._size, self._size)), [norm]
-        rotations: list[tuple[float, float]] = []
-        floor = FALL_IN_A_CYCLE * norm
-        for j in range(self._size):
-            if j:
-                self.replay(self._extend, j)
-                sums = self._read()
-            # The column of the Hessenberg matrix.
-            products, norms = sums[0], [math.sqrt(square) for square in sums[1][: j + 2]]
-            column = [products[i] / norms[i] for i in range(j + 1)] + norms[-1:]
-            norm = column[j + 1]
-            for i, (cos, sin) in enumerate(rotations):
-                column[i : i + 2] = (
-                    cos * column[i] + sin * column[i + 1],
-                    cos * column[i + 1] - sin * column[i],
-                )
-            length = math.hypot(column[j], norm)
-            cos, sin = (column[j] / length, norm / length) if length else (0.0, 1.0)
-            rotations.append((cos, sin))
-            triangle[:j, j], triangle[j, j] = column[:j], length or 1.0
-            target[j:] = cos * target[j], -sin * target[j]
-            done = convergence.is_done(target[-1] * target[-1])
-            if done or norm == 0 or abs(target[-1]) < floor:
-                break
-        count = len(rotations)
-        weights = np.zeros(count)
+    def _read_column(self, j: int) -> tuple[list[float], float]:
+        """Column j of the Hessenberg matrix down to its diagonal, and the entry below that."""
+        sums, gram = self._sums.read(), self._gram[: j + 1, : j + 1]
+        products, of_w = sums[: j + 1], float(sums[j + 1])
+        gram[j] = gram[:, j] = sums[j + 2 : 2 * j + 3]
         with np.errstate(all="ignore"):  # a run that has blown up is reported by the caller
-            for i in reversed(range(count)):
-                weights[i] = (target[i] - triangle[i, :count] @ weights) / triangle[i, i]
-        self.backend.upload(self._products[:count], weights)
-        return count, done
+            squares = gram.diagonal() + (gram.diagonal() == 0)
+            c = products / squares
+            square = of_w + float(c @ (gram @ c - 2 * products))
+            column = products / np.sqrt(squares)
+        return column.tolist(), math.sqrt(abs(square) + ROUND_OFF * of_w)
 
 
 @krylov_methods.register("gmres")

@@ -30,8 +30,16 @@ class Hierarchy:
 
     def __init__(self, space: Space, fixed_facets: np.ndarray, plan: CyclePlan, dtype: Any) -> None:
         self._plan = plan
+        # Only smoothing from zero needs an assembled right-hand side. The finest is given so.
         self._levels = [
-            Level(space, fixed_facets, fine + 1, coarse + 1, dtype)
+            Level(
+                space,
+                fixed_facets,
+                fine + 1,
+                coarse + 1,
+                dtype,
+                fine == space.order or plan.before > 0,
+            )
             for fine, coarse in itertools.pairwise(plan.orders)
         ]
         self._smoothers: list[Smoother]
@@ -56,7 +64,7 @@ class Hierarchy:
         self._vertices.update(shift)
 
     def cycle(self, z: Array, r: Array, depth: int = 0) -> None:
-        """z = an approximate solution for the assembled right-hand side r."""
+        """z = an approximate solution for the right-hand side r."""
         if not self._levels:
             self._vertices.solve_assembled(z, r)
             return
@@ -66,7 +74,8 @@ class Hierarchy:
         if level is self._levels[-1]:
             self._vertices.solve(level.coarse_z, level.coarse_r)
         else:
-            self._levels[depth + 1].assemble(level.coarse_r)
+            if self._levels[depth + 1].is_assembled:
+                self._levels[depth + 1].assemble(level.coarse_r)
             self.cycle(level.coarse_z, level.coarse_r, depth + 1)
         level.prolong(z, from_zero=not before)
         smoother.smooth(z, r, self._plan.after, from_zero=False)

@@ -20,8 +20,16 @@ class Level:
     """The fields of n points a side, above a level of `coarser` points a side."""
 
     def __init__(
-        self, space: Space, fixed_facets: np.ndarray, n: int, coarser: int, dtype: Any
+        self,
+        space: Space,
+        fixed_facets: np.ndarray,
+        n: int,
+        coarser: int,
+        dtype: Any,
+        is_assembled: bool,
     ) -> None:
+        """The right-hand sides that it is given are assembled, or else those of single elements."""
+        self.is_assembled = is_assembled
         self.space, self.backend, self.n, self.dtype = space, space.backend, n, dtype
         self.shift = 0.0
         self.grid = grid = space.grid.at(n)
@@ -36,6 +44,7 @@ class Level:
         self._fixed = backend.to_device(np.flatnonzero(fixed), np.int32)
         #: Shares a node's value among its copies, and is zero where the value is fixed.
         self.weight = backend.to_device((~fixed / sharing.multiplicity()).reshape(shape), dtype)
+        self._shares = self.weight if is_assembled else None
         up = basis.interpolation_matrix(basis.gll(coarser)[0], basis.gll(n)[0])
         self._up, self._down = (backend.to_device(with_transposes(m), dtype) for m in (up, up.T))
         self._residual = backend.zeros(shape, dtype)
@@ -52,7 +61,7 @@ class Level:
 
     def _element_residual(self, z: Array, r: Array, scale: float, part: Part | None = None) -> None:
         self.backend.helmholtz(
-            self._residual, z, self._stiffness, -1.0, -self.shift, base=r, base_weight=self.weight,
+            self._residual, z, self._stiffness, -1.0, -self.shift, base=r, base_weight=self._shares,
             base_scale=scale, part=part,
         )  # fmt: skip
 
@@ -65,7 +74,7 @@ class Level:
     def restrict(self, z: Array | None, r: Array) -> None:
         """Leave in `coarse_r` the residuals of single elements; None stands for z = 0."""
         if z is None:
-            self.backend.transfer(self.coarse_r, r, self._down, weight=self.weight)
+            self.backend.transfer(self.coarse_r, r, self._down, weight=self._shares)
         else:
             self._element_residual(z, r, 1.0)
             self.backend.transfer(self.coarse_r, self._residual, self._down)
