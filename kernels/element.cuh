@@ -5,6 +5,8 @@
 constexpr bool IS_3D = DEPTH > 1;
 constexpr int DIMENSION = IS_3D ? 3 : 2, POINTS = DEPTH * N * N;
 constexpr int FACET_POINTS = 2 * DIMENSION * DEPTH * N;
+// Of a contraction within a plane. A large block has too few registers to load it all ahead.
+constexpr int UNROLLED = THREADS > 256 ? 2 : N;
 
 template <int SIDE, int PLANES = 1>
 struct Thread {
@@ -38,10 +40,10 @@ DEVICE void copy_to_shared(T* target, const S* source, int count) {
 
 // A plane of values in shared memory, whose banks repeat every 128 bytes. Where rows would start
 // in the same bank, a gap of 16 bytes follows each 128. Then neither a row nor a column has a bank
-// conflict, and neighbours in a row can still be loaded together.
+// conflict, and neighbours in a row can still be loaded together. Order 15 has no room for gaps.
 struct alignas(16) Plane {
     static constexpr int CYCLE = 128 / sizeof(real);
-    static constexpr int GAP = CYCLE % N == 0 && N * N > CYCLE ? 16 / sizeof(real) : 0;
+    static constexpr int GAP = CYCLE % N == 0 && N * N > CYCLE && N < 16 ? 16 / sizeof(real) : 0;
     real values[N * N + GAP * ((N * N - 1) / CYCLE)];
 
     DEVICE static int place(int j, int i) { return j * N + GAP * (j * N / CYCLE) + i; }
@@ -66,12 +68,13 @@ struct alignas(16) Derivative {
         real (&du)[3], const Plane& plane, const real (&column)[DEPTH], int i, int j, int k
     ) const {
         du[0] = du[1] = du[2] = 0;
-#pragma unroll
+#pragma unroll UNROLLED
         for (int l = 0; l < N; ++l) {
             du[0] += transposed[l][i] * plane(j, l);
             du[1] += transposed[l][j] * plane(l, i);
-            if constexpr (IS_3D) du[2] += matrix[k][l] * column[l];
         }
+#pragma unroll
+        for (int l = 0; IS_3D && l < DEPTH; ++l) du[2] += matrix[k][l] * column[l];
     }
 
     // The transpose of `slopes`: adds what the fluxes of plane k give to the column at (i, j).

@@ -13,7 +13,7 @@ DEVICE void contract(
     real (&along_r)[BATCH], real (&along_s)[BATCH], const real (&matrix)[N][N],
     const Plane (&planes_r)[BATCH], const Plane (&planes_s)[BATCH], int i, int j, int planes
 ) {
-#pragma unroll
+#pragma unroll UNROLLED
     for (int l = 0; l < N; ++l) {
         const real at_i = matrix[l][i], at_j = matrix[l][j];
 #pragma unroll

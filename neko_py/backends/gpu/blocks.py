@@ -64,9 +64,8 @@ def _element_shape(name: str, constants: dict[str, Any]) -> dict[str, int]:
             raise on_all_ranks(InputError(message))
     if name == "helmholtz":
         # Each plane of a batch takes three planes of shared memory, and nine values in registers.
-        most = min(
-            4 if size == 4 else 3 if n <= 8 else 2, max(20_000 // (3 * lanes * slots * size), 1)
-        )
+        for_registers = 4 if size == 4 else 3 if n <= 8 else 2
+        most = min(for_registers, max(20_000 // (3 * lanes * slots * size), 1))
         own["batch"] = -(-depth // -(-depth // most))
     return {"threads": lanes * slots, "slots": slots, **own}
 
