@@ -44,6 +44,7 @@ class LinearSolver:
     def expect(self, geometry: Geometry) -> None:
         """Precondition and project for the stiffness of another medium."""
         self.system.space = self.system.space.with_geometry(geometry)
+        del self._preconditioner, self._method  # or the old and the new would both take memory
         self._build()
         if self.projection:
             self.projection.clear()
