@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 LEAST_BYTES, USUAL_BYTES = 240, 420
 #: The arrays of a scalar, counted in single precision as those of a projection space are.
 SCALAR_FIELDS = 13
+#: Bytes a point on the host while a run on GPUs is set up: the least, and the usual.
+SET_UP_BYTES = 50, 150
 REMEDY = "Use more nodes, fewer elements, a lower order or smaller projection spaces."
 
 
@@ -31,14 +33,23 @@ def check_fit(points: int, projection_fields: int, comm: Communicator) -> None:
 
     `points` are those of this rank. The ranks under one limit count together.
     """
+    _check(points, bytes_needed(1, projection_fields), REMEDY, comm)
+
+
+def check_set_up(points: int, comm: Communicator) -> None:
+    """The same for the host's part in a run on GPUs."""
+    _check(points, SET_UP_BYTES, "Use more nodes, fewer elements or a lower order.", comm)
+
+
+def _check(points: int, per_point: tuple[int, int], remedy: str, comm: Communicator) -> None:
     host, load = os.uname().nodename, Counter[tuple[str, str, int]]()
     for count, limits in comm.allgather((points, [(host, *limit) for limit in _limits()])):
         load.update(dict.fromkeys(limits, count))
     (host, owner, limit), points = max(load.items(), key=lambda item: item[1] / item[0][2])
-    least, usual = bytes_needed(points, projection_fields)
+    least, usual = (points * size for size in per_point)
     problem = (
         f"the {points:,} points on {host} need about {usual / 1e9:,.1f} GB of memory, "
-        f"but {owner} has {limit / 1e9:,.1f} GB. {REMEDY}"
+        f"but {owner} has {limit / 1e9:,.1f} GB. {remedy}"
     )
     if least > limit:
         raise on_all_ranks(InputError(f"The run is too large: {problem}"))

@@ -9,6 +9,7 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from neko_py import interruptions, launch, memory
 from neko_py.backends import select_backend
+from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.components import RunView
 from neko_py.components.outputs import Outputs
 from neko_py.components.stability import StabilityWatch
 from neko_py.components.time_limit import TimeLimit, seconds_in
+from neko_py.device_memory import DeviceCheck, Share
 from neko_py.errors import DivergenceError, InputError, NekoError, on_all_ranks
 from neko_py.io.checkpoint import Checkpoint
 from neko_py.parallel import Communicator
@@ -29,7 +32,9 @@ from neko_py.physics.fluid import StepReport
 from neko_py.physics.scope import Scope
 from neko_py.physics.stopping import StopCondition
 from neko_py.preparation import CaseSource, FileName, Preparation
+from neko_py.sem.geometry import check_elements
 from neko_py.sem.grid import Grid
+from neko_py.sem.seams import find_turns
 from neko_py.sem.space import Space
 
 log = logging.getLogger(__name__)
@@ -94,13 +99,19 @@ class Simulation:
         self.clock, self._hooks = preparation.clock, preparation.hooks
         folder = preparation.output_folder()
         backend = select_backend(backend_name, self.comm)
-        on_cpu = backend.name == "cpu" and not settings.fluid.freeze
-        mesh = preparation.mesh(self._check_memory if on_cpu else None)
+        order, geometry = settings.numerics.polynomial_order, None
+        if isinstance(backend, GpuBackend):
+            device = DeviceCheck(settings, self._hooks, backend)
+            mesh = preparation.mesh(partial(self._check_gpu_memory, device))
+            geometry = check_elements(mesh, order)
+            device.before_set_up(Share.of(preparation.fluid_mesh, geometry, find_turns(mesh)))
+        else:
+            mesh = preparation.mesh(None if settings.fluid.freeze else self._check_memory)
         restart = preparation.restart(mesh, folder if resume else None)
         if restart:
             self.clock.restore(restart.values["clock"])
             backend.restore(restart.values.get("backend", {}))
-        space = self.space = Space(mesh, settings.numerics.polynomial_order, backend)
+        space = self.space = Space(mesh, order, backend, geometry=geometry)
         self._describe(preparation.case.name)
 
         #: `u`, `v`, `w`, `p`, the scalars and the components' fields, on this rank's elements.
@@ -134,6 +145,12 @@ class Simulation:
         grid = Grid(self.settings.numerics.polynomial_order + 1, dimension)
         points = (share.stop - share.start) * grid.size  # `len` fails beyond 64 bits
         memory.check_fit(points, self.settings.stored_fields(), self.comm)
+
+    def _check_gpu_memory(self, device: DeviceCheck, elements: int, dimension: int) -> None:
+        rows, order = self.comm.share(elements), self.settings.numerics.polynomial_order
+        share = Share.affine(rows.stop - rows.start, order, dimension)
+        device.before_mesh(share)
+        memory.check_set_up(share.points, self.comm)
 
     def _restore(self, checkpoint: Checkpoint, path: Path) -> None:
         self._outputs.restore_numbers(checkpoint)

@@ -69,11 +69,11 @@ def check(
         case = load_case(files, assignments)
         preparation = Preparation(case, comm, user, restart, strict, hooks_to_come=no_mesh)
         printed = _printed(case, preparation) if printing else ""
-        extent = "the mesh was not read" if no_mesh else _check_files(preparation)
+        extent, *notes = ["the mesh was not read"] if no_mesh else _check_files(preparation)
     if comm.rank == 0:
         needs = preparation.missing_hooks
         verdict = f"{files[0]} is valid{', but needs a user file' if needs else ''}; {extent}."
-        lines = [verdict, *needs, WHERE_HOOKS_GO] if needs else [verdict]
+        lines = [verdict, *needs, WHERE_HOOKS_GO] if needs else [verdict, *notes]
         click.echo("\n  ".join(lines), err=printing)
         if printing:
             click.echo(printed)
@@ -91,7 +91,9 @@ def _printed(given: Case, preparation: Preparation) -> str:
     return printed_case(preparation.case, preparation.settings)
 
 
-def _check_files(preparation: Preparation) -> str:
+def _check_files(preparation: Preparation) -> list[str]:
+    """The size of the mesh, and a sentence on the device memory."""
+    from neko_py.device_memory import Share, describe
     from neko_py.physics.names import check_walls
     from neko_py.sem.geometry import check_elements
     from neko_py.sem.seams import find_turns
@@ -100,8 +102,8 @@ def _check_files(preparation: Preparation) -> str:
     order = settings.numerics.polynomial_order
     preparation.output_folder()
     mesh = preparation.mesh()
-    grid = check_elements(mesh, order).grid
-    settings.fluid.check_turns(mesh, find_turns(mesh) is not None)
+    geometry, turns = check_elements(mesh, order), find_turns(mesh)
+    settings.fluid.check_turns(mesh, turns is not None)
     assigned = settings.fluid.check_zones(preparation.fluid_mesh)
     has_walls = any(condition.is_wall and facets.any() for condition, facets in assigned)
     check_walls(preparation.names_in_use, mesh.comm.any(has_walls))
@@ -117,4 +119,8 @@ def _check_files(preparation: Preparation) -> str:
         for component in settings.simulation_components:
             component.check_files()
     elements = mesh.global_count
-    return f"{elements:,} elements of order {order}, {elements * grid.size:,} points"
+    share = Share.of(preparation.fluid_mesh, geometry, turns)
+    return [
+        f"{elements:,} elements of order {order}, {elements * geometry.grid.size:,} points",
+        describe(settings, preparation.hooks, share, mesh.comm),
+    ]

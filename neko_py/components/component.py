@@ -15,6 +15,7 @@ from neko_py.components.folder import OutputFolder
 from neko_py.components.formats import Adios2, Nek5000, VolumeFormat, VtkHdf
 from neko_py.components.keys import FieldFormat, FileStem, FluidOutputKeys, OutputKeys, Precision
 from neko_py.components.schedule import Control, Schedule
+from neko_py.footprint import Footprint, Sizes
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
@@ -215,6 +216,10 @@ class ComponentSettings(Typed):
 
     def check(self, mesh: Mesh) -> None:
         """Raise an InputError, on all ranks, if the mesh does not suit."""
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        """Of its whole fields, for the estimate of what a run on GPUs needs."""
+        return Footprint()
 
     def build(self, run: RunView) -> Component:
         raise NotImplementedError

@@ -6,6 +6,7 @@ from neko_py.components.component import (
     RunView,
     simulation_components,
 )
+from neko_py.footprint import VECTOR, Footprint, Sizes, kept
 
 VELOCITY = ("u", "v", "w")
 
@@ -24,6 +25,9 @@ class CurlSettings(ComponentSettings):
 
     def fields_made(self) -> list[str]:
         return [f"{self.computed_field}_{axis}" for axis in "xyz"]
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(VECTOR)
 
     def build(self, run: RunView) -> Component:
         return Curl(self.fields, run)

@@ -15,7 +15,9 @@ from neko_py.components.component import (
     RunView,
     simulation_components,
 )
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, borrowed, kept
 from neko_py.physics.turbulence.eddy_viscosity import middle_eigenvalue, strain_rate
+from neko_py.sem.space import FOR_GRADIENTS
 
 VELOCITY = ("u", "v", "w")
 
@@ -63,6 +65,9 @@ class Divergence(ComponentSettings):
     def other_names(self) -> list[str]:
         return [] if self.computed_field else ["div"]
 
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(FIELD) + borrowed(9) + FOR_GRADIENTS
+
     def build(self, run: RunView) -> Component:
         return _of_the_gradient(run, self.fields, _trace)
 
@@ -76,6 +81,9 @@ class Lambda2(ComponentSettings):
 
     def fields_made(self) -> list[str]:
         return [self.computed_field]
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(FIELD) + borrowed(9) + FOR_GRADIENTS
 
     def build(self, run: RunView) -> Component:
         return _of_the_gradient(run, VELOCITY, _lambda2)
@@ -115,6 +123,9 @@ class Gradient(OfOneField):
     def other_names(self) -> list[str]:
         return [] if self.computed_field else [f"{self._stems()[1]}_{axis}" for axis in "xyz"]
 
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(VECTOR) + FOR_GRADIENTS
+
     def build(self, run: RunView) -> Component:
         return Derived(run, 3, lambda out: run.space.gradient(run.fields[self.field], out))
 
@@ -140,6 +151,9 @@ class Derivative(OfOneField):
 
     def fields_made(self) -> list[str]:
         return [self.computed_field or f"d{self.field}_d{self.direction}"]
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(FIELD) + borrowed(3) + FOR_GRADIENTS
 
     def build(self, run: RunView) -> Component:
         def fill(out: Any) -> None:

@@ -18,7 +18,9 @@ from neko_py.components.component import (
     simulation_components,
 )
 from neko_py.components.viscous_stress import ViscousStress
+from neko_py.footprint import Footprint, Sizes
 from neko_py.mesh.labels import NumberOrName, with_name
+from neko_py.sem.space import FOR_GRADIENTS
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
@@ -52,6 +54,9 @@ class ForceTorqueSettings(ComponentSettings):
 
     def check(self, mesh: Mesh) -> None:
         self.label(mesh)
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return FOR_GRADIENTS
 
     def build(self, run: RunView) -> Component:
         return ForceTorque(self, run)

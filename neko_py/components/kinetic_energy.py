@@ -9,6 +9,8 @@ from neko_py.components.component import (
     RunView,
     simulation_components,
 )
+from neko_py.footprint import Footprint, Sizes, borrowed
+from neko_py.sem.space import MASS
 
 _square = Pointwise(lambda vector: vector @ vector)
 
@@ -18,6 +20,9 @@ class KineticEnergySettings(ComponentSettings):
     """The volume means of kinetic energy and enstrophy, per unit mass, from step 0 on."""
 
     columns: ClassVar[tuple[str, ...]] = ("energy", "enstrophy")
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return borrowed(3) + borrowed() + MASS
 
     def build(self, run: RunView) -> Component:
         return KineticEnergy(run)

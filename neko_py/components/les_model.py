@@ -15,9 +15,11 @@ from neko_py.components.component import (
     RunView,
     simulation_components,
 )
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, kept
 from neko_py.physics.turbulence import eddy_viscosity
 from neko_py.physics.turbulence.dynamic import LEAST_ORDER, DynamicSmagorinsky
 from neko_py.physics.turbulence.widths import filter_width
+from neko_py.sem.space import mean_gradient_memory
 
 #: For each model, the key of its constant and the usual value.
 CONSTANTS = {
@@ -98,6 +100,10 @@ class LesModelSettings(ComponentSettings):
 
     def fields_made(self) -> list[str]:
         return [self.delta_field, self.nut_field]
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        total = kept(2 * FIELD) + borrowed(9) + mean_gradient_memory(sizes)
+        return total + DynamicSmagorinsky.MEMORY if self.model == "dynamic_smagorinsky" else total
 
     def build(self, run: RunView) -> Component:
         return LesModel(self, run)

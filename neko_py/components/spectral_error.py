@@ -20,6 +20,7 @@ from neko_py.components.component import (
     simulation_components,
 )
 from neko_py.components.derivatives import Derived
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, kept
 from neko_py.sem import basis
 
 FITTED_MODES = 4
@@ -50,6 +51,9 @@ class SpectralError(ComponentSettings):
 
     def fields_made(self) -> list[str]:
         return [f"spectral_error_{name}" for name in "uvw"]
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        return kept(VECTOR + (FITTED_MODES + 1) * sizes.dimension * FIELD / sizes.n)
 
     def build(self, run: RunView) -> Component:
         space, backend, n = run.space, run.space.backend, run.space.n

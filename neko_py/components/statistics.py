@@ -23,7 +23,9 @@ from neko_py.components.field_series import FieldSeries
 from neko_py.components.keys import FileStem
 from neko_py.components.mean_writers import Flat, PlaneMeans, RingMeans, Rings, SeriesOfMeans
 from neko_py.components.table import Table
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, kept, likely
 from neko_py.sem.averaging import Section
+from neko_py.sem.space import FOR_GRADIENTS
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +80,11 @@ class StatisticsSettings(ComponentSettings):
         """A quantity in cylindrical components, as weights of the Cartesian ones."""
         return moments.turned(quantity, frame)
 
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        sums = FIELD * len(self.quantities())
+        # Round a pipe the sums are those of the Cartesian moments that the cylindrical ones need.
+        return likely(sums) if self.avg_direction == "pipe" else kept(sums)
+
     def build(self, run: RunView) -> Component:
         return Statistics(self, run)
 
@@ -85,6 +92,12 @@ class StatisticsSettings(ComponentSettings):
 class MomentSettings(StatisticsSettings):
     set_of_stats: Literal["full", "basic"] = "full"
     """`basic` stops after the moments of second order."""
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        gradients = borrowed(9) + borrowed(3) + FOR_GRADIENTS
+        return super().device_memory(sizes) + (
+            gradients if self.set_of_stats == "full" else Footprint()
+        )
 
     def sampler(self, run: RunView, quantities: Sequence[Any]) -> Sampler:
         space, fluid, formula = run.space, run.fluid, moments.weighted_products(quantities)

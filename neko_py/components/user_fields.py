@@ -12,8 +12,9 @@ from neko_py.case.settings import FieldFormula, SettingError
 from neko_py.components.component import Component, RunView, simulation_components
 from neko_py.components.named_formulas import NamedFormulaSettings, refuse_use
 from neko_py.components.running_mean import MEAN, MeanKeys, RunningMean
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, kept, summed
 from neko_py.physics.case_physics import MOST_SCALARS
-from neko_py.physics.names import RATE_OF_CHANGE, RESERVED
+from neko_py.physics.names import RATE_OF_CHANGE, RESERVED, formula_memory
 
 if TYPE_CHECKING:
     from neko_py.physics.scope import Scope
@@ -56,6 +57,13 @@ class UserFieldsSettings(MeanKeys, NamedFormulaSettings):
             refuse_use(f"expressions.{name}", parts, to_come, why)
             to_come = to_come[len(parts) :]
         return self
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        work = (
+            formula_memory(parts).holding(borrowed(len(parts)))
+            for parts in self.expressions.values()
+        )
+        return kept(FIELD * len(self.fields_made())) + summed(work)
 
     def build(self, run: RunView) -> Component:
         return UserFields(self, run)

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from neko_py.case.programs import AXES
 from neko_py.case.settings import SettingError, Settings
 from neko_py.case.wording import suggestion
+from neko_py.footprint import FIELD, Footprint, Sizes, kept, likely, summed
 from neko_py.mesh.point_zones import PointZone, zones_by_name
 from neko_py.physics import material
 from neko_py.physics.flow import FlowOption
@@ -20,6 +21,9 @@ from neko_py.physics.numerics import NumericsSettings
 from neko_py.physics.scalar_settings import ScalarSettings
 from neko_py.physics.settings import UNIFORM_MU_ONLY, EquationSettings, FluidSettings
 from neko_py.physics.solids import Solid
+from neko_py.sem.factors import dealiasing_memory, metric_memory, stiffness_memory
+from neko_py.sem.space import space_memory
+from neko_py.solvers.settings import SolverSettings
 
 #: A field file has room for no more.
 MOST_SCALARS = 100
@@ -108,6 +112,31 @@ class PhysicsSettings(Settings):
             for path, reader in readers
             for key, name in reader.fields_read().items()
         }
+
+    def solvers(self) -> Iterator[tuple[str, SolverSettings, int]]:
+        """Each equation's solver, with the key that sets it and its number of components."""
+        yield "fluid.pressure_solver", self.fluid.pressure_solver, 1
+        yield "fluid.velocity_solver", self.fluid.velocity_solver, 3
+        for key, _, scalar in self.enabled_scalars():
+            is_fluids = scalar.solver is self.fluid.velocity_solver
+            yield "fluid.velocity_solver" if is_fluids else f"{key}.solver", scalar.solver, 1
+
+    def device_memory(self, sizes: Sizes, hooks: UserHooks) -> Footprint:
+        """Of the space and the equations."""
+        numerics, scalars = self.numerics, [scalar for _, _, scalar in self.enabled_scalars()]
+        equations: list[FluidSettings | ScalarSettings] = [self.fluid, *scalars]
+        total = space_memory(sizes) + metric_memory(sizes) + kept(len(self.point_zones))
+        has_hook = hooks.has(material.HOOK)
+        total += summed(part.device_memory(sizes, numerics.oifs, has_hook) for part in equations)
+        if not all(part.freeze for part in equations):
+            total += stiffness_memory(sizes, sizes.n)
+        if (numerics.dealias or numerics.oifs) and any(part.advection for part in equations):
+            total += dealiasing_memory(sizes, numerics.fine_points)
+        if self.solids:  # the fluid has its own space, and lists the points that it leaves out
+            total += space_memory(sizes) + likely(2 * FIELD + 4 + 20 * sizes.solid)
+        if any(solid.rho for solid in self.solids):
+            total += kept(FIELD * len(scalars)) + likely(FIELD)
+        return total
 
     def physics_files(self) -> list[Path]:
         return [file for _, option in self.options() for file in option.input_files()]

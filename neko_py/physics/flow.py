@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from neko_py.backends.operands import Array
 from neko_py.case.settings import Typed
+from neko_py.footprint import Footprint, Sizes
 from neko_py.physics.clock import Clock
 from neko_py.physics.hooks import FieldSet, UserHooks
 from neko_py.sem.space import Space
@@ -83,6 +84,10 @@ class FlowOption(Typed):
     def parts(self) -> Mapping[str, FlowOption]:
         """The options within it, by their keys."""
         return {}
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        """Of its whole fields, in an equation with so many components."""
+        return Footprint()
 
     def check_files(self) -> None:
         """Raise an InputError for a faulty input file, if that takes no mesh."""

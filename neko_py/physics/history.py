@@ -8,15 +8,27 @@ import numpy as np
 
 from neko_py.backends.operands import Array, SparseMatrix
 from neko_py.backends.pointwise import Pointwise
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, kept, likely
 from neko_py.physics.characteristics import Characteristics, weighted_sum
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import Forcing
 from neko_py.physics.time_scheme import Coefficients, coefficients
+from neko_py.sem.space import MASS
 
 #: Velocities by their age in steps, counted back from the end of this step.
 Velocities = Mapping[int, Array]
 
 _integrated = Pointwise(lambda rate, mass, values: rate * mass * values)
+
+
+def history_memory(sizes: Sizes, components: int, with_oifs: bool) -> Footprint:
+    """With the work arrays of `advance`, beside `explicit`."""
+    past = kept(4 * components * FIELD)
+    if not with_oifs:
+        return past
+    substep = borrowed(components, 4, certain=True).holding(borrowed(3, certain=True))
+    inflow = likely((110 + 55 * components) * sizes.boundary)
+    return past + substep + inflow + MASS
 
 
 class History:

@@ -14,7 +14,9 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.case.expression_grammar import at_column
 from neko_py.case.expressions import Expression
 from neko_py.errors import DivergenceError, InputError, on_all_ranks
+from neko_py.footprint import FIELD, Footprint, kept
 from neko_py.physics.flow import Flow
+from neko_py.physics.names import formula_memory
 
 HOOK = "material_properties"
 
@@ -26,6 +28,11 @@ Given = Expression | float | None
 
 def varying(given: Mapping[str, Given]) -> dict[str, Expression]:
     return {name: v for name, v in given.items() if isinstance(v, Expression) and v.variables}
+
+
+def material_memory(given: Mapping[str, Given], has_hook: bool, has_eddies: bool) -> Footprint:
+    formulas = varying(given).values()
+    return kept(FIELD * (2 * bool(has_hook or formulas) + has_eddies)) + formula_memory(formulas)
 
 
 class Property(NamedTuple):

@@ -8,11 +8,14 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from neko_py.case.expression_grammar import at_column, unknown_name
+from neko_py.case.expressions import Expression
 from neko_py.case.formula_places import PlacedFormula
 from neko_py.case.formulas import UNSET
 from neko_py.case.programs import AXES
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import FIELD, Footprint, borrowed, likely, shared
 from neko_py.mesh.mesh import Mesh
+from neko_py.sem.space import FOR_GRADIENTS
 
 FLOW_FIELDS = ("p", "u", "v", "w")
 NORMALS = ("nx", "ny", "nz")
@@ -25,6 +28,18 @@ RESERVED = (*AXES, *NORMALS, *CLOCK, WALL_DISTANCE, "pi", "Pi")
 
 def region_in(name: str) -> str | None:
     return name[7:-1] if name.startswith("inside(") else None
+
+
+def formula_memory(formulas: Collection[Expression]) -> Footprint:
+    """A guess for formulas in the volume: each that uses the position stores one field."""
+    used = {name for formula in formulas for name in formula.variables}
+    placed = {name for name in used if name in (*AXES, WALL_DISTANCE) or region_in(name)}
+    total = likely(FIELD * sum(not placed.isdisjoint(f.variables) for f in formulas))
+    if WALL_DISTANCE in used:
+        total += shared(WALL_DISTANCE, FIELD)
+    if differentiated := {slope[0] for slope in map(slope_in, used) if slope}:
+        total += borrowed(3, len(differentiated)) + FOR_GRADIENTS
+    return total
 
 
 def region_points(mesh: Mesh, zones: Mapping[str, np.ndarray], name: str, key: str) -> np.ndarray:

@@ -19,8 +19,11 @@ from neko_py.backends.pointwise import Pointwise
 from neko_py.backends.tensors import inverse, symmetric
 from neko_py.case.settings import NonNegativeReal, SettingError, Settings, Vector3
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, borrowed, kept, likely
 from neko_py.mesh.labels import NumberOrName
 from neko_py.physics.flow import Flow
+from neko_py.sem.factors import stiffness_memory
+from neko_py.sem.space import MASS
 from neko_py.sem.weighting import WeightedGeometry
 
 if TYPE_CHECKING:
@@ -90,6 +93,16 @@ _source = Pointwise(
 )
 _integrated = Pointwise(lambda mass, values: mass * values)
 _speed_in = Pointwise(lambda u, labels, label: np.sqrt(u @ u) * (abs(labels - label) < 0.5))
+
+
+def porous_memory(regions: Sequence[PorousRegion], sizes: Sizes) -> Footprint:
+    """With what the drag adds to the solvers."""
+    has_forchheimer = any(any(region.forchheimer) for region in regions)
+    fields = kept(FIELD * (6 + 6 + (6 + 3 + 1) * has_forchheimer))
+    # Jacobi keeps blocks, and multigrid scales its smoother and rebuilds no factors from corners.
+    stored = stiffness_memory(sizes._replace(curved=sizes.straight, straight=0), sizes.n, 4)
+    solvers = likely(3 * VECTOR + 14 + stored.total.least) + borrowed(3, 4) + borrowed(count=4)
+    return fields + solvers + MASS
 
 
 class PorousMedia:

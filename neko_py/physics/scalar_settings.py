@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from neko_py.case.settings import PositiveFormula, PositiveReal, SettingError, Settings
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import Footprint, Sizes, borrowed
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.scalar_conditions import (
     ScalarCondition,
@@ -16,6 +17,7 @@ from neko_py.physics.boundaries.scalar_conditions import (
     scalar_conditions,
 )
 from neko_py.physics.boundaries.zones import Zones
+from neko_py.physics.history import history_memory
 from neko_py.physics.hooks import UserHooks
 from neko_py.physics.initial_conditions import InitialCondition, scalar_initial_conditions
 from neko_py.physics.material import Given
@@ -114,6 +116,13 @@ class ScalarSettings(EquationSettings):
 
     def fields_read(self) -> dict[str, str]:
         return {"alphat": self.eddy_field} if self.alphat else super().fields_read()
+
+    def device_memory(self, sizes: Sizes, with_oifs: bool, has_hook: bool) -> Footprint:
+        """It follows `Scalar.step`."""
+        solve = self.solver.device_memory(sizes, 1).holding(borrowed(certain=True))
+        step = history_memory(sizes, 1, with_oifs and self.advection) + solve
+        total = step.holding(borrowed(1, certain=True)) + self._common_memory(sizes, 1, has_hook)
+        return total.idle() if self.freeze else total
 
     def check_zones(
         self, mesh: Mesh, key: str, hooks: UserHooks, with_solids: bool

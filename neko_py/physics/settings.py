@@ -9,18 +9,22 @@ from pydantic import Field, field_validator, model_validator
 
 from neko_py.case.settings import PositiveFormula, PositiveReal, SettingError, Settings
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, borrowed, kept, likely, summed
 from neko_py.mesh.mesh import Mesh
 from neko_py.physics.boundaries.condition import BoundaryCondition
 from neko_py.physics.boundaries.condition import boundary_conditions as boundary_types
 from neko_py.physics.boundaries.zones import assign_facets, check_listed_once
 from neko_py.physics.flow import FlowOption
 from neko_py.physics.flow_rate import FlowRateSettings
+from neko_py.physics.history import history_memory
 from neko_py.physics.initial_conditions import InitialCondition, initial_conditions
-from neko_py.physics.material import Given
-from neko_py.physics.porous import PorousRegion
+from neko_py.physics.material import Given, material_memory, varying
+from neko_py.physics.names import CLOCK
+from neko_py.physics.porous import PorousRegion, porous_memory
 from neko_py.physics.sources.body_forces import RotatingFrame
 from neko_py.physics.sources.source import Source
 from neko_py.physics.sources.source import source_terms as source_types
+from neko_py.sem.space import FOR_GRADIENTS, MASS
 from neko_py.solvers.settings import SolverSettings, completed_with, krylov_methods
 
 VELOCITY_SOLVER = {"type": "cg", "preconditioner": "jacobi", "absolute_tolerance": 1e-7}
@@ -75,6 +79,14 @@ class EquationSettings(Settings):
 
     def fields_read(self) -> dict[str, str]:
         return {"nut_field": self.nut_field} if self.nut_field else {}
+
+    def _common_memory(self, sizes: Sizes, components: int, has_hook: bool) -> Footprint:
+        """The unknowns, properties, conditions and sources. The hook is that of the properties."""
+        total = kept(components * FIELD) + likely(10 * components**2 * sizes.boundary)
+        total += material_memory(self.properties(), has_hook, bool(self.eddy_field))
+        total += summed(part.device_memory(sizes, components) for part in self.options().values())
+        has_forcing = not (self.freeze or all(source.is_uniform for source in self.sources()))
+        return total + likely(components * FIELD * has_forcing)
 
 
 class FluidSettings(EquationSettings):
@@ -141,6 +153,27 @@ class FluidSettings(EquationSettings):
     @property
     def needs_uniform_mu(self) -> bool:
         return self.full_stress_formulation is False and not self.nut_field
+
+    def device_memory(self, sizes: Sizes, with_oifs: bool, has_hook: bool) -> Footprint:
+        """It follows `Fluid.step`."""
+        force, mu = Footprint(), varying(self.properties()).get("mu")
+        if self.nut_field or has_hook or (mu and mu.variables - {*CLOCK}):
+            force = borrowed(9) + borrowed(3) + FOR_GRADIENTS
+        stages = [
+            history_memory(sizes, 3, with_oifs and self.advection),
+            force.holding(borrowed(3, certain=True)),
+            self.pressure_solver.device_memory(sizes, 1),
+            self.velocity_solver.device_memory(sizes, 3),
+        ]
+        total = summed(stages).holding(borrowed(3, certain=True), borrowed(certain=True))
+        total += kept(FIELD) + self._common_memory(sizes, 3, has_hook)
+        if any(condition.directions for condition in self.boundary_conditions):
+            total += likely(250 * sizes.boundary)  # for the matrices of those that are oblique
+        if self.porous_regions:
+            total += porous_memory(self.porous_regions, sizes)
+        if self.flow_rate_force:
+            total += kept(VECTOR + FIELD) + MASS
+        return total.idle() if self.freeze else total
 
     def check_turns(self, mesh: Mesh, has_turns: bool) -> None:
         if has_turns and self.cyclic is False:

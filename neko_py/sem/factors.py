@@ -14,6 +14,7 @@ from neko_py.backends.operands import (
     stiffness_matrices,
     with_transposes,
 )
+from neko_py.footprint import Footprint, Sizes, kept, likely
 from neko_py.sem import basis
 from neko_py.sem.geometry import Formula, Geometry, metric_factors, stiffness_factors
 
@@ -106,6 +107,27 @@ def _table(
     small = (backend.to_device(array, dtype) for array in (matrices, grid.weights))
     layout, traits = backend.to_device(layout, np.int64), ("straight",) * bool(len(straight))
     return ElementFactors(side, next(small), next(small), values, layout, traits)
+
+
+def stiffness_memory(sizes: Sizes, n: int, itemsize: int = 8) -> Footprint:
+    return _table_memory(sizes, 7, n, itemsize)
+
+
+def metric_memory(sizes: Sizes) -> Footprint:
+    return _table_memory(sizes, 10, sizes.n)
+
+
+def dealiasing_memory(sizes: Sizes, m: int) -> Footprint:
+    return Footprint() if sizes.rebuilds_geometry else _table_memory(sizes, 9, m)
+
+
+def _table_memory(sizes: Sizes, quantities: int, side: int, itemsize: int = 8) -> Footprint:
+    rebuilt = sizes.straight if sizes.rebuilds_geometry and side > 2 else 0.0
+    stored = (sizes.curved + sizes.straight - rebuilt) * _padded(side**sizes.dimension)
+    entries, affine = quantities * stored + 21 * rebuilt, quantities * AFFINE_WIDTH
+    return kept(sizes.per_element(itemsize * entries + 24)) + likely(
+        sizes.per_element(itemsize * affine * sizes.distinct_affine)
+    )
 
 
 def _padded(count: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from neko_py.backends import Backend
 from neko_py.backends.messages import Exchange
 from neko_py.backends.operands import Array, BorderGroups, NodeGroups, Part
+from neko_py.footprint import Footprint, Sizes, likely
 from neko_py.mesh.ranges import ranges
 from neko_py.sem.sharing import Sharing
 
@@ -90,6 +91,11 @@ class GatherScatter:
             ranks = self._slot_ranks
             self._exchanges[key] = self._backend.exchange(ranks, ranks, key[1], key[0])
         return self._exchanges[key]
+
+
+def assembly_memory(sizes: Sizes, n: int) -> Footprint:
+    """The owners' mask, and an index for each point on a facet, at n points a side."""
+    return likely(sizes.on_grid(n, 1 + 4) - sizes.on_grid(n - 2, 4))
 
 
 def border_terms(

@@ -131,6 +131,12 @@ class Geometry:
             flags[others[chunk]] = misfit <= STRAIGHT_TOLERANCE * size
         return flags
 
+    def distinct_affine(self) -> int:
+        """How many shapes the affine elements have, to the last bit."""
+        weights = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23])
+        # Sorting one number for each is far quicker than sorting rows.
+        return len(np.unique((weights[:, None] * self._affine_tangents.reshape(9, -1)).sum(axis=0)))
+
     def trilinear_coefficients(self, elements: np.ndarray) -> np.ndarray:
         """(elements, 7, 3): those of r, s, t, rs, rt, st and rst in the map. In 2-D, t is z."""
         corners = _corners(self.coordinates)[:, elements]

@@ -11,14 +11,30 @@ from numpy.typing import DTypeLike
 
 from neko_py.backends import Backend
 from neko_py.backends.operands import Array, ElementFactors
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, kept, likely, shared
 from neko_py.mesh.mesh import Mesh
 from neko_py.sem.factors import dealiasing_table, metric_table, stiffness_table
-from neko_py.sem.gather_scatter import GatherScatter
+from neko_py.sem.gather_scatter import GatherScatter, assembly_memory
 from neko_py.sem.geometry import Geometry, check_elements
 from neko_py.sem.seams import Seams, find_turns
 from neko_py.sem.sharing import Sharing
 from neko_py.sem.surface import Surface
 from neko_py.sem.workspace import Workspace
+
+#: The arrays of a space that are built at first use.
+COORDINATES, MASS = shared("coordinates", VECTOR), shared("mass", FIELD)
+FOR_GRADIENTS = shared("inverse element mass", FIELD)
+
+
+def space_memory(sizes: Sizes) -> Footprint:
+    """Without its tables. A node on a seam has two sparse 3 x 3 matrices."""
+    seams = likely(FIELD + 264 * sizes.seams) if sizes.seams else Footprint()
+    return kept(FIELD) + assembly_memory(sizes, sizes.n) + seams
+
+
+def mean_gradient_memory(sizes: Sizes) -> Footprint:
+    """A node on a seam has two sparse 9 x 9 matrices."""
+    return shared("mean gradient", FIELD + 2088 * sizes.seams)
 
 
 class Space:
@@ -28,13 +44,18 @@ class Space:
     """
 
     def __init__(
-        self, mesh: Mesh, order: int, backend: Backend, whole: Space | None = None
-    ) -> None:
-        """A mesh that is cut at its solids shares the geometry of the `whole` one."""
+        self, mesh: Mesh, order: int, backend: Backend, whole: Space | None = None,
+        geometry: Geometry | None = None,
+    ) -> None:  # fmt: skip
+        """A mesh that is cut at its solids shares the geometry of the `whole` one.
+
+        `geometry` is the result of `check_elements`, if the caller has it already.
+        """
         self._whole = whole
         self.mesh, self.comm, self.backend, self.xp = mesh, mesh.comm, backend, backend.xp
         self.order, self.n = order, order + 1
-        self.geometry: Geometry = whole.geometry if whole else check_elements(mesh, order)
+        geometry = whole.geometry if whole else geometry
+        self.geometry: Geometry = geometry or check_elements(mesh, order)
         self.grid = grid = self.geometry.grid
         self.shape, self.size = (mesh.count, *grid.shape), mesh.count * grid.size
         self.global_points = mesh.global_count * grid.size

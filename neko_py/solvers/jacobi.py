@@ -7,6 +7,7 @@ import numpy as np
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.backends.tensors import inverse, symmetric
+from neko_py.footprint import Footprint, Sizes, borrowed, kept
 from neko_py.sem import basis
 from neko_py.sem.geometry import Geometry, stiffness_factors
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
@@ -118,6 +119,9 @@ class Ident(PreconditionerSettings):
 @preconditioners.register("jacobi")
 class Jacobi(PreconditionerSettings):
     """The inverse of the diagonal, the usual choice for velocity."""
+
+    def device_memory(self, sizes: Sizes, components: int, symmetric: bool) -> Footprint:
+        return kept(3 * 4) + borrowed(certain=True)
 
     def build(self, system: System, symmetric: bool) -> Preconditioner:
         return InverseBlocks(system) if system.has_drag else InverseDiagonal(system)

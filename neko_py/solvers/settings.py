@@ -12,6 +12,7 @@ from pydantic import AliasChoices, Field, WrapValidator
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise, where
 from neko_py.case.settings import PositiveReal, Registry, Typed
+from neko_py.footprint import Footprint, Sizes, borrowed, kept
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.system import LinearSystem, System
 
@@ -37,6 +38,13 @@ class PreconditionerSettings(Typed):
     @abstractmethod
     def build(self, system: System, symmetric: bool) -> Preconditioner:
         """With `symmetric`, it must be a symmetric linear operator to round-off."""
+
+    def device_memory(self, sizes: Sizes, components: int, symmetric: bool) -> Footprint:
+        return Footprint()
+
+    def result_size(self, symmetric: bool) -> int:
+        """The bytes of a value of M r, or 0 if M is diagonal."""
+        return 0
 
 
 preconditioners: Registry[PreconditionerSettings] = Registry("preconditioner")
@@ -89,6 +97,24 @@ class SolverSettings(Typed):
 
     @abstractmethod
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod: ...
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        """With the preconditioner and the projection space."""
+        rows, symmetric = components if components > 1 else 0, self.needs_symmetry
+        method = self.method_memory(sizes, rows, self.preconditioner.result_size(symmetric))
+        if self.projection_space_size:
+            method = method.holding(borrowed(rows)) + kept(
+                4 * components * self.projection_space_size
+            )
+        return method + self.preconditioner.device_memory(sizes, components, symmetric)
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        """For vectors of `rows` fields, or of one with 0, and a preconditioner's `result_size`."""
+        return Footprint()
+
+    def leanest(self) -> dict[str, int]:
+        """The keys that trade memory for speed, with their smallest sensible values."""
+        return {"projection_space_size": 0}
 
 
 krylov_methods: Registry[SolverSettings] = Registry("solver", ["coupled_bicgstab"])

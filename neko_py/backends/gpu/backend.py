@@ -163,6 +163,13 @@ class GpuBackend(Backend):
                 "or run with `--backend cpu`."
             ) from None
 
+    def free_memory(self) -> tuple[int, int]:
+        """The bytes that no process has claimed, and those that CuPy's pool holds unused."""
+        pool, unclaimed = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()[0]
+        if limit := pool.get_limit():  # from CUPY_GPU_MEMORY_LIMIT
+            unclaimed = min(unclaimed, max(limit - pool.total_bytes(), 0))
+        return int(unclaimed), int(pool.free_bytes())
+
     def to_host(self, array: Array) -> np.ndarray:
         assert self.traced is None, "a replayed function cannot read results"
         values = array.get()

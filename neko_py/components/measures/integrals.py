@@ -12,7 +12,9 @@ from neko_py.case.expressions import Expression
 from neko_py.case.programs import AXES, Builder
 from neko_py.case.settings import FieldFormula, SettingError
 from neko_py.components.measures.measure import OfQuantity, Reading, Zones, facets_of, measure_kinds
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, shared, temporary
 from neko_py.mesh.labels import NumberOrName
+from neko_py.sem.space import FOR_GRADIENTS
 
 if TYPE_CHECKING:
     from neko_py.components.measures.sites import Site, Sites
@@ -47,6 +49,12 @@ class OverSite(OfQuantity):
         for region in self.regions:
             mesh.region_labels().find(region, f"{key}.regions")
 
+    def _integral_memory(self, sizes: Sizes, m: int, rows: int) -> Footprint:
+        """Of `rows` integrands at once. A part of the volume counts as the whole."""
+        size = 0 if self.zone_indices else sizes.on_grid(m, FIELD)
+        work = shared(f"integrands {m} {rows}", rows * size) + temporary((rows + 1) * size)
+        return shared(f"Gauss weights {m}", size) + work
+
     def site(self, sites: Sites, key: str) -> Site:
         fluid_only = sites.run.scope.involves_flow(self.quantity())
         if self.zone_indices:
@@ -67,6 +75,10 @@ class Statistics(OverSite):
     def columns(self, name: str) -> list[str]:
         stems = [name] if self.type in OPERATIONS else [f"{name}_{kind}" for kind in OPERATIONS]
         return [column for stem in stems for column in self.by_component(stem)]
+
+    def device_memory(self, sizes: Sizes, m: int) -> Footprint:
+        integrates = self.type not in ("min", "max")
+        return borrowed(1) + (self._integral_memory(sizes, m, 1) if integrates else Footprint())
 
     def build(self, sites: Sites, key: str) -> Reading:
         site, wanted, parts = self.site(sites, key), self._operations(), self.quantity()
@@ -108,6 +120,12 @@ class Norm(OverSite):
 
     def integrands(self) -> Sequence[Expression]:
         return self.quantity()
+
+    def device_memory(self, sizes: Sizes, m: int) -> Footprint:
+        total = self._integral_memory(sizes, m, 1)
+        if set(self.norms) != {"L2"}:
+            total += self._integral_memory(sizes, m, sizes.dimension) + FOR_GRADIENTS
+        return total
 
     def build(self, sites: Sites, key: str) -> Reading:
         site, parts, wanted = self.site(sites, key), self.integrands(), dict.fromkeys(self.norms)

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from neko_py.case.expressions import Expression
 from neko_py.case.programs import AXES, Builder
 from neko_py.case.settings import FieldFormula, Registry, SettingError, Typed
+from neko_py.footprint import Footprint, Sizes
 from neko_py.mesh.labels import NumberOrName
 
 if TYPE_CHECKING:
@@ -52,6 +53,10 @@ class Measure(Typed):
 
     def check(self, mesh: Mesh, key: str) -> None:
         """Raise an InputError, on all ranks, if the mesh does not suit."""
+
+    def device_memory(self, sizes: Sizes, m: int) -> Footprint:
+        """With m Gauss points a side."""
+        return Footprint()
 
     def build(self, sites: Sites, key: str) -> Reading:
         raise NotImplementedError

@@ -20,6 +20,7 @@ from neko_py.components.component import (
 from neko_py.components.measures.measure import Measure, measure_kinds
 from neko_py.components.measures.sites import Sites
 from neko_py.components.named_formulas import LATER_COMPONENT, refuse_use
+from neko_py.footprint import Footprint, Sizes, summed
 
 if TYPE_CHECKING:
     from neko_py.mesh.mesh import Mesh
@@ -83,6 +84,10 @@ class MeasuresSettings(ComponentSettings):
     def check(self, mesh: Mesh) -> None:
         for name, entry in self.measures.items():
             entry.check(mesh, _key(name))
+
+    def device_memory(self, sizes: Sizes) -> Footprint:
+        m = self.gauss_points or sizes.n + 2
+        return summed(entry.device_memory(sizes, m) for entry in self.measures.values())
 
     def build(self, run: RunView) -> Component:
         return Measures(self, run)

@@ -12,6 +12,7 @@ from neko_py.backends.operands import Array
 from neko_py.case.expressions import Expression
 from neko_py.case.programs import AXES
 from neko_py.case.settings import Registry
+from neko_py.footprint import FIELD, Footprint, Sizes, temporary
 from neko_py.mesh.labels import NumberOrName, known_labels
 from neko_py.physics.bound_formulas import BoundFormulas
 from neko_py.physics.flow import Flow, FlowOption
@@ -95,6 +96,10 @@ class ZoneCondition(FlowOption):
 
     def formula_reach(self, key: str) -> str:
         return "boundary"
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        """A checkpoint takes a hook's values as whole fields."""
+        return temporary((components + 1) * FIELD * bool(self.hook))
 
     def start(self, patch: Patch) -> None:
         """Set the values that never change. The flow has its initial or restored fields."""

@@ -11,6 +11,7 @@ from pydantic import model_validator
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import PositiveInteger, PositiveReal, Real, SettingError, VectorFormula
+from neko_py.footprint import FIELD, Footprint, Sizes, shared
 from neko_py.physics.boundaries.condition import BoundaryCondition, Patch, boundary_conditions
 from neko_py.physics.turbulence.wall_laws import WALL_LAWS
 
@@ -67,6 +68,9 @@ class WallModel(BoundaryCondition):
 
     def fields_made(self) -> list[str]:
         return [STRESS_FIELD]
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return shared("wall model", FIELD + 50 * sizes.boundary)
 
     def check_order(self, order: int) -> None:
         if self.h_index > order:

@@ -21,6 +21,7 @@ from neko_py.case.settings import (
     Vector3,
 )
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import VECTOR, Footprint, Sizes, kept
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import Action, Source, source_terms
 
@@ -91,6 +92,9 @@ class ActuatorDisk(Source):
             return np.array(table.radius), np.array([table.thrust, swirl], float)
         forces = np.array([[1.0, 1], [0, 1]]) * [[bool(self.thrust)], [bool(self.torque)]]
         return np.array([0, self.radius]), forces
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return kept(2 * VECTOR)
 
     def build(self, flow: Flow) -> Action:
         space, axis, (radii, forces) = flow.space, np.array(self.axis), self._loading()

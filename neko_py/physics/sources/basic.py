@@ -11,7 +11,9 @@ from pydantic import AliasChoices, Field
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.expressions import Expression
 from neko_py.case.settings import RateFormula, VectorFormula
+from neko_py.footprint import Footprint, Sizes, borrowed
 from neko_py.physics.flow import Flow
+from neko_py.physics.names import CLOCK, formula_memory
 from neko_py.physics.sources.source import (
     Action,
     Forcing,
@@ -20,6 +22,7 @@ from neko_py.physics.sources.source import (
     scalar_source_terms,
     source_terms,
 )
+from neko_py.sem.space import COORDINATES
 
 _itself = Pointwise(lambda values: values)
 _stacked = Pointwise(lambda *fields: np.array(fields))
@@ -51,6 +54,13 @@ class GivenSource(Source):
             pushed |= has_part_along(axis, normals) & bool(formula.variables)
         return pushed
 
+    @property
+    def is_uniform(self) -> bool:
+        return all(formula.variables <= {*CLOCK} for formula in self.values)
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return formula_memory(self.values)
+
     def build(self, flow: Flow) -> Action:
         return from_formulas(flow, self.values)
 
@@ -61,6 +71,13 @@ class GivenScalarSource(Source):
 
     values: RateFormula = Field(validation_alias=AliasChoices("values", "value"))
     """The rate, alone or as an array of one."""
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.values.variables <= {*CLOCK}
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return formula_memory([self.values])
 
     def build(self, flow: Flow) -> Action:
         return from_formulas(flow, [self.values])
@@ -94,6 +111,9 @@ class UserSource(Source):
     """Set by the hook `source_term`."""
 
     hook: ClassVar[str] = "source_term"
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return borrowed(components) + COORDINATES
 
     def build(self, flow: Flow) -> Action:
         def add(forcing: Forcing, t: float) -> None:

@@ -11,8 +11,10 @@ from pydantic import AliasChoices, Field, model_validator
 
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import Direction, Real, RunFormula, SettingError, Vector3
+from neko_py.footprint import Footprint, Sizes
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import Action, Source, has_part_along, source_terms
+from neko_py.sem.space import COORDINATES
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +114,9 @@ class Centrifugal(Source):
     def pushes_along(self, normals: np.ndarray) -> np.ndarray:
         return _is_across(self.rotation_vector, normals)
 
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return COORDINATES
+
     def build(self, flow: Flow) -> Action:
         operands = flow.space.coordinates, self.rotation_vector, self.reference_point
         return lambda forcing, t: forcing.add(_centrifugal, *operands)
@@ -150,6 +155,9 @@ class RotatingFrame(Source):
 
     def pushes_along(self, normals: np.ndarray) -> np.ndarray:
         return _is_across(self.axis, normals)
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return COORDINATES
 
     def build(self, flow: Flow) -> Action:
         rates = flow.scope.bind([self.omega, self.acceleration or self.omega.derivative("t")])

@@ -14,6 +14,7 @@ from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import NonNegativeReal, PositiveReal, SettingError, Settings, Typed
 from neko_py.errors import InputError, on_all_ranks
+from neko_py.footprint import FIELD, Footprint, Sizes, likely
 from neko_py.physics.flow import Flow, FlowOption
 from neko_py.physics.sources.dumps import dump, single_snapshot
 from neko_py.physics.sources.immersed import (
@@ -90,6 +91,9 @@ class Brinkman(Source, Resistance):
 
     def pushes_along(self, normals: np.ndarray) -> bool:
         return False
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return likely(FIELD)
 
     def build(self, flow: Flow) -> Action:
         return BrinkmanForce(self, flow).add_to

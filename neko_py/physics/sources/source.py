@@ -40,6 +40,11 @@ class Source(FlowOption):
         started = self.start_time is None or t >= self.start_time - grace
         return started and (self.end_time is None or t <= self.end_time + grace)
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is known to add no field to the forcing."""
+        return False
+
     def pushes_along(self, normals: np.ndarray) -> np.ndarray | bool:
         """Whether it may have a part along each of the (3, M) normals of a symmetry plane."""
         return True

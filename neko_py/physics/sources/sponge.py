@@ -11,7 +11,9 @@ from pydantic import Field, model_validator
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import InputPath, RunFormula, SettingError, Vector3
+from neko_py.footprint import FIELD, VECTOR, Footprint, Sizes, likely
 from neko_py.physics.flow import Flow
+from neko_py.physics.names import formula_memory
 from neko_py.physics.snapshots import SnapshotKeys
 from neko_py.physics.sources.dumps import dump, single_snapshot
 from neko_py.physics.sources.source import Action, Forcing, Source, source_terms
@@ -73,6 +75,10 @@ class Sponge(Source):
 
     def outputs(self, folder: Path) -> list[Path]:
         return [single_snapshot(folder / self.dump_file_name)] if self.dump_fields else []
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        fringe = likely(FIELD) + formula_memory([self.fringe] if self.fringe else [])
+        return fringe + likely(VECTOR * (self.baseflow.method != "constant"))
 
     def build(self, flow: Flow) -> Action:
         space, backend = flow.space, flow.space.backend

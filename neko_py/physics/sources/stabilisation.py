@@ -10,6 +10,7 @@ from pydantic import Field
 from neko_py.backends.operands import SparseMatrix
 from neko_py.backends.pointwise import Pointwise
 from neko_py.case.settings import NonNegativeReal, Real, SettingError
+from neko_py.footprint import FIELD, Footprint, Sizes, borrowed, kept, likely
 from neko_py.mesh.rotations import rotations
 from neko_py.physics.flow import Flow
 from neko_py.physics.sources.source import (
@@ -45,6 +46,9 @@ class HighPassRelaxation(Source):
     def pushes_along(self, normals: np.ndarray) -> bool:
         return False
 
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        return borrowed(components)
+
     def build(self, flow: Flow) -> Action:
         space, k = flow.space, self.filter_modes
         gains = np.append(np.ones(space.n - k), 1 - (np.arange(1, k + 1) / k) ** 2)
@@ -79,6 +83,11 @@ class GradientJumpPenalty(Source):
 
     def _tau_at(self, n: int) -> float:
         return self.tau if n == 2 else self.scaling_factor * float(n) ** -self.scaling_exponent
+
+    def device_memory(self, sizes: Sizes, components: int) -> Footprint:
+        fluxes = sizes.on_facets(sizes.n, components * FIELD)
+        turned = 3 * fluxes if sizes.seams and components == 3 else 0
+        return kept(fluxes) + likely(turned + sizes.on_facets(sizes.n, 4))
 
     def build(self, flow: Flow) -> Action:
         space, backend, n = flow.space, flow.space.backend, flow.space.n

@@ -14,6 +14,7 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.footprint import FIELD, borrowed, kept
 from neko_py.physics.turbulence.eddy_viscosity import TINY, magnitude, strain_rate
 from neko_py.sem.filters import ModalFilter
 from neko_py.sem.space import Space
@@ -53,6 +54,8 @@ def _relaxed(means: Any, lm: Any, mm: Any, weight: Any, g: Any, width: Any) -> A
 
 
 class DynamicSmagorinsky:
+    MEMORY = kept(2 * FIELD) + borrowed(_ROWS) + borrowed(2)
+
     def __init__(self, space: Space, boyd: bool) -> None:
         self._space, cutoff = space, space.n // 2
         gains = np.interp(np.arange(space.n) - cutoff, [-2, -1, 0, 1, 2], [1, 0.95, 0.5, 0.05, 0])

@@ -6,6 +6,7 @@ import numpy as np
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise, Term, where
+from neko_py.footprint import Footprint, Sizes
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
@@ -69,6 +70,9 @@ class StabilisedBiCg(VerifiedMethod):
 @krylov_methods.register("bicgstab")
 class Bicgstab(SolverSettings):
     """Stabilised bi-conjugate gradients. An iteration applies the operator twice."""
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        return StabilisedBiCg.device_memory(rows, result_size)
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return StabilisedBiCg(system, preconditioner)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.footprint import Footprint, Sizes
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.gram import solve_gram
 from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod
@@ -77,6 +78,9 @@ class Cacg(SolverSettings):
     """Communication-avoiding conjugate gradients: two reductions for every four iterations."""
 
     needs_symmetry: ClassVar[bool] = True
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        return BlockCg.device_memory(rows, result_size)
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return BlockCg(system, preconditioner)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 from neko_py.backends.operands import Array
+from neko_py.footprint import Footprint, Sizes, borrowed
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import (
     KrylovMethod,
@@ -37,6 +38,11 @@ class ConjugateGradients(KrylovMethod):
         self._rows = slice(width), slice(width, None)
         self._energy, self._products = self.backend.sums(1), self.backend.sums(2)
         self._scale = self.backend.zeros(1)
+
+    @staticmethod
+    def device_memory(rows: int, result_size: int) -> Footprint:
+        """See `SolverSettings.method_memory`."""
+        return borrowed(rows, 2, certain=True).holding(borrowed(rows, 1, result_size, certain=True))
 
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
         with self.system.borrow(r) as p, self.system.borrow(r) as w:
@@ -103,6 +109,9 @@ class ConjugateGradients(KrylovMethod):
 class Cg(SolverSettings):
     """Conjugate gradients, the usual choice for velocity. Its kernels are always fused."""
 
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        return ConjugateGradients.device_memory(rows, result_size)
+
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return ConjugateGradients(system, preconditioner, coupled=False)
 
@@ -110,6 +119,9 @@ class Cg(SolverSettings):
 @krylov_methods.register("coupled_cg", "cpldcg", "fused_coupled_cg", "fcpldcg")
 class CoupledCg(SolverSettings):
     """`cg` with the tolerance on the residual of all three components together."""
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        return ConjugateGradients.device_memory(rows, result_size)
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return ConjugateGradients(system, preconditioner, coupled=True)

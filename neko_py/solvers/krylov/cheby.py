@@ -8,11 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.footprint import FIELD, Footprint, Sizes, temporary
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.krylov.verified import VerifiedMethod
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
 from neko_py.solvers.spectrum import ritz_values
 from neko_py.solvers.system import LinearSystem
+
+ARNOLDI_STEPS = 16
 
 
 class ChebyshevIteration(VerifiedMethod):
@@ -33,7 +36,8 @@ class ChebyshevIteration(VerifiedMethod):
             self.precondition(out, image)
 
         apply(start, self.system.noise())
-        values = np.sort(ritz_values(self.backend, apply, start, self.system.owner, steps=16).real)
+        values = ritz_values(self.backend, apply, start, self.system.owner, ARNOLDI_STEPS)
+        values = np.sort(values.real)
         if self.system.singular and len(values) > 1:
             values = values[1:]  # round-off brings out the null space, which the residual lacks
         highest = 1.1 * float(values.max()) or 1.0
@@ -83,6 +87,10 @@ class Cheby(SolverSettings):
     """Chebyshev iteration, whose only reduction is the test of the residual."""
 
     needs_symmetry: ClassVar[bool] = True
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        arnoldi = temporary((ARNOLDI_STEPS + 1) * max(rows, 1) * FIELD)
+        return ChebyshevIteration.device_memory(rows, result_size) + arnoldi
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return ChebyshevIteration(system, preconditioner)

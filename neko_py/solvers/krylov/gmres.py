@@ -18,6 +18,7 @@ from pydantic import Field
 
 from neko_py.backends.operands import Array
 from neko_py.backends.pointwise import Pointwise
+from neko_py.footprint import FIELD, Footprint, Sizes, kept
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import (
     KrylovMethod,
@@ -173,6 +174,13 @@ class Gmres(SolverSettings):
 
     space_size: int | None = Field(None, gt=0, le=200)
     """Iterations between two restarts: by default 30, and 20 on a GPU, to save memory."""
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        size = min(self.space_size or sizes.gmres_space_size, self.max_iterations)
+        return kept(max(rows, 1) * ((size + 1) * FIELD + size * (result_size or FIELD)))
+
+    def leanest(self) -> dict[str, int]:
+        return super().leanest() | {"space_size": 5}
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         size = self.space_size or system.backend.gmres_space_size

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from neko_py.backends.operands import Array
+from neko_py.footprint import Footprint, Sizes
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.krylov.verified import FALL_IN_A_CYCLE, VerifiedMethod, quotient
 from neko_py.solvers.settings import KrylovMethod, Preconditioner, SolverSettings, krylov_methods
@@ -69,6 +70,9 @@ class Pipecg(SolverSettings):
     """Conjugate gradients with one reduction an iteration, which overlaps the other work."""
 
     needs_symmetry: ClassVar[bool] = True
+
+    def method_memory(self, sizes: Sizes, rows: int, result_size: int) -> Footprint:
+        return PipelinedCg.device_memory(rows, result_size)
 
     def build(self, system: LinearSystem, preconditioner: Preconditioner) -> KrylovMethod:
         return PipelinedCg(system, preconditioner)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 from neko_py.backends.operands import Array
+from neko_py.footprint import FIELD, Footprint, borrowed, kept
 from neko_py.solvers.convergence import Convergence
 from neko_py.solvers.settings import KrylovMethod, Preconditioner
 from neko_py.solvers.system import LinearSystem
@@ -25,6 +26,12 @@ class VerifiedMethod(KrylovMethod):
         self.sums = self.backend.sums(2 * self.vector_count)
         #: For the coefficients of the vector updates.
         self.scalars = self.backend.zeros(self.vector_count)
+
+    @classmethod
+    def device_memory(cls, rows: int, result_size: int) -> Footprint:
+        """See `SolverSettings.method_memory`."""
+        single = borrowed(rows, int(result_size == 4), 4)
+        return kept(cls.vector_count * max(rows, 1) * FIELD) + borrowed(rows, 2) + single
 
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:
         backend, system = self.backend, self.system

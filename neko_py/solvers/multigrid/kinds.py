@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from neko_py.case.settings import PositiveInteger
+from neko_py.footprint import Footprint, Sizes, borrowed, summed
 from neko_py.solvers.multigrid.plan import CoarseGrid, CyclePlan
 from neko_py.solvers.settings import Preconditioner, PreconditionerSettings, preconditioners
 from neko_py.solvers.system import System
@@ -29,11 +30,21 @@ class MultigridSettings(PreconditionerSettings):
     @abstractmethod
     def plan(self, order: int, symmetric: bool) -> CyclePlan: ...
 
+    def result_size(self, symmetric: bool) -> int:
+        return 8 if self.precision == "double" or (symmetric and not self.precision) else 4
+
+    def device_memory(self, sizes: Sizes, components: int, symmetric: bool) -> Footprint:
+        # Without `coarse_grid`, whose idle keys `plan` would warn of a second time.
+        plan = self.model_copy(update={"coarse_grid": None}).plan(sizes.n - 1, symmetric)
+        itemsize = self.result_size(symmetric)
+        return summed([plan.device_memory(sizes, itemsize)] * components) + borrowed(
+            itemsize=itemsize
+        )
+
     def build(self, system: System, symmetric: bool) -> Preconditioner:
         from neko_py.solvers.multigrid.cycle import Multigrid  # SciPy is slow to import
 
-        precision = self.precision or ("double" if symmetric else "single")
-        dtype = np.float32 if precision == "single" else np.float64
+        dtype = np.float32 if self.result_size(symmetric) == 4 else np.float64
         return Multigrid(system, self.plan(system.space.order, symmetric), dtype)
 
 

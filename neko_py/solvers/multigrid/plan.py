@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +12,16 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from neko_py.case.settings import Settings
 from neko_py.case.wording import suggestion
+from neko_py.footprint import Footprint, Sizes, kept, likely
+from neko_py.sem.factors import stiffness_memory
+from neko_py.sem.gather_scatter import assembly_memory
 from neko_py.solvers.settings import krylov_methods
 
 log = logging.getLogger(__name__)
 
 _TAMG_KEYS, _KRYLOV_KEYS = {"levels", "cheby_degree"}, {"preconditioner", "monitor"}
+#: The fields of a level that each smoother keeps.
+_SMOOTHER_FIELDS = {"schwarz": 0, "symmetric schwarz": 3, "jacobi": 3}
 
 
 def _type_of(value: object) -> object:
@@ -75,3 +81,19 @@ class CyclePlan:
     before: int
     after: int
     coarse_grid: CoarseGrid
+
+    def device_memory(self, sizes: Sizes, itemsize: int) -> Footprint:
+        """Of the `Hierarchy` for one component."""
+        # The vertices have maps to and from the corners, and sparse matrices on several levels.
+        total = likely(sizes.on_grid(2, 37) + sizes.per_element(20 * 3**sizes.dimension))
+        for n, coarser in itertools.pairwise(order + 1 for order in self.orders):
+            fields = sizes.on_grid(n, 2 + _SMOOTHER_FIELDS[self.smoother]) + sizes.on_grid(
+                coarser, 2
+            )
+            total += kept(fields * itemsize) + stiffness_memory(sizes, n, itemsize)
+            total += likely(sizes.on_grid(n, itemsize) * (self.after > 1))  # Chebyshev's step
+            if n < sizes.n:
+                total += assembly_memory(sizes, n)
+            if self.smoother != "jacobi":  # the places of the ghosts, and the boxes' spectra
+                total += likely(sizes.on_facets(n, 4) + sizes.per_element((3 * n + 10) * itemsize))
+        return total
