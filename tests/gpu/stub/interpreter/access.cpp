@@ -27,7 +27,8 @@ Region Block::region_before(u64 address) const {
     };
     switch (space_of(address)) {
         case LOCAL: return within(LOCAL, local.data(), 0, kernel.local_bytes);
-        case ARGUMENTS: return within(ARGUMENTS, launch.arguments.data(), 0, launch.arguments.size());
+        case ARGUMENTS:
+            return within(ARGUMENTS, launch.arguments.data(), 0, launch.arguments.size());
         case SHARED: {
             Span found = shared_arrays.front();
             for (const Span& array : shared_arrays)

@@ -105,7 +105,9 @@ void define_on_words(const Definer<u32>& on) {
     on.add("shf.l.clamp", [](u32 a, u32 b, u32 n) {
         return (u64(b) << 32 | a) << std::min(n, 32u) >> 32;
     });
-    on.add("shf.r.clamp", [](u32 a, u32 b, u32 n) { return (u64(b) << 32 | a) >> std::min(n, 32u); });
+    on.add("shf.r.clamp", [](u32 a, u32 b, u32 n) {
+        return (u64(b) << 32 | a) >> std::min(n, 32u);
+    });
     on.add("inc", [](u32 a, u32 limit) { return a >= limit ? 0 : a + 1; });
     on.add("dec", [](u32 a, u32 limit) { return a == 0 || a > limit ? limit : a - 1; });
     // The lane that a shuffle reads, or 32 more than its own lane if that is out of range.
@@ -146,11 +148,14 @@ void define_integer(const Definer<T>& on) {
     on.add("min", [](T a, T b) { return a < b ? a : b; });
     on.add("max", [](T a, T b) { return a > b ? a : b; });
     on.add("mul.hi", [](T a, T b) { return Wide(a) * b >> BITS; });
-    on.add("div", [](T a, T b) { return b == 0 ? T(-1) : SIGNED && b == T(-1) ? T(-a) : T(a / b); });
+    on.add("div", [](T a, T b) {
+        return b == 0 ? T(-1) : SIGNED && b == T(-1) ? T(-a) : T(a / b);
+    });
     on.add("rem", [](T a, T b) { return b == 0 ? a : SIGNED && b == T(-1) ? T(0) : T(a % b); });
     on.add("shr", [](T a, T by) { return u32(by) < BITS ? Long(a) >> (by & 63) : -Long(a < 0); });
     if constexpr (SIGNED) on.add("abs", [](T a) { return a < 0 ? -a : a; });
-    if constexpr (BITS < 64) on.template add<Long>("mul.wide", [](T a, T b) { return Long(a) * b; });
+    if constexpr (BITS < 64)
+        on.template add<Long>("mul.wide", [](T a, T b) { return Long(a) * b; });
     if constexpr (BITS >= 32) {
         on.template add<float>("to_f32", [](T a) { return a; });
         on.template add<double>("to_f64", [](T a) { return a; });

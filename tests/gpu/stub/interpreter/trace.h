@@ -23,7 +23,8 @@ public:
             const u64 space = address >> TAG_SHIFT;
             if (space == GLOBAL) global_bytes.push_back(address);
             if (space == SHARED)
-                for (u32 byte = 0; byte < bytes; byte += 4) shared_words.push_back((address + byte) / 4);
+                for (u32 byte = 0; byte < bytes; byte += 4)
+                    shared_words.push_back((address + byte) / 4);
         }
         if (!shared_words.empty()) add_shared(instruction, distinct(shared_words, 1));
         if (!global_bytes.empty()) add_global(instruction, global_bytes, bytes);
@@ -80,8 +81,10 @@ private:
         requested_bytes += bytes * distinct(addresses, 1).size();
         sectors += touched.size();
         lines += distinct(addresses, LINE_BYTES).size();
-        if (instruction.action != Action::STORE) sectors_read.insert(touched.begin(), touched.end());
-        if (instruction.action != Action::LOAD) sectors_written.insert(touched.begin(), touched.end());
+        if (instruction.action != Action::STORE)
+            sectors_read.insert(touched.begin(), touched.end());
+        if (instruction.action != Action::LOAD)
+            sectors_written.insert(touched.begin(), touched.end());
     }
 
     u64 instructions = 0, float64_instructions = 0, float32_instructions = 0, barriers = 0;

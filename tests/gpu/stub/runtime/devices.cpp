@@ -41,7 +41,7 @@ int device_attribute(int which) {
         case 12: case 82: return 65536;     // registers
         case 13: return 1410000;            // clock rate in kHz
         case 16: return 108;                // multiprocessors
-        case 19: case 31: case 41: return 1;  // mapped memory, concurrent kernels, one address space
+        case 19: case 31: case 41: return 1;  // mapped memory, concurrency, one address space
         case 36: return 1215000;            // memory clock rate in kHz
         case 37: return 5120;               // memory bus width
         case 38: return 40 << 20;           // L2 cache

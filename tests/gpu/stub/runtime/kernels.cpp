@@ -131,7 +131,8 @@ int cuLaunchKernel(Kernel* kernel, u32 grid_x, u32 grid_y, u32 grid_z, u32 block
         };
         const std::string description =
             text(R"("call":"kernel","id":%lu,"name":"%.400s","grid":[%u,%u,%u],"block":[%u,%u,%u])",
-                 launch->id, kernel->name.c_str(), grid_x, grid_y, grid_z, block_x, block_y, block_z);
+                 launch->id, kernel->name.c_str(), grid_x, grid_y, grid_z, block_x, block_y,
+                 block_z);
         submit(stream_for_work(handle), {description, attempt});
     });
 }

@@ -193,11 +193,13 @@ int ncclGroupEnd() {
     return --group_depth ? NCCL_SUCCESS : submit_group();
 }
 
-int ncclSend(void* source, size_t count, NcclType type, int peer, Communicator* comm, void* stream) {
+int ncclSend(void* source, size_t count, NcclType type, int peer, Communicator* comm,
+             void* stream) {
     return post(comm, stream, {Operation::SEND, source, nullptr, count, type, peer});
 }
 
-int ncclRecv(void* target, size_t count, NcclType type, int peer, Communicator* comm, void* stream) {
+int ncclRecv(void* target, size_t count, NcclType type, int peer, Communicator* comm,
+             void* stream) {
     return post(comm, stream, {Operation::RECEIVE, nullptr, target, count, type, peer});
 }
 

@@ -47,7 +47,8 @@ public:
 
     bool operator()(bool in_graph) {
         if (!comm.links) {
-            if (!started && in_graph) throw fault(LAUNCH_FAILURE, "a graph uses a closed NCCL communicator");
+            if (!started && in_graph)
+                throw fault(LAUNCH_FAILURE, "a graph uses a closed NCCL communicator");
             return true;
         }
         auto is_set = [&](const std::string& mode) {
@@ -56,7 +57,8 @@ public:
         if (is_set("hang")) return false;
         if (!started) start();
         if (!collect()) return false;
-        if (is_set("slow") && seconds_now() < started + 1e-3 * number("nccl_delay_ms")) return false;
+        if (is_set("slow") && seconds_now() < started + 1e-3 * number("nccl_delay_ms"))
+            return false;
         deliver(is_set("wrong"));
         return true;
     }
