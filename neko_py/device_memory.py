@@ -95,12 +95,13 @@ class DeviceCheck:
 
     def __init__(self, settings: CaseSettings, hooks: UserHooks, backend: GpuBackend) -> None:
         self._settings, self._hooks, self._backend = settings, hooks, backend
+        self._may_refuse = not backend.comm.any(backend.has_managed_memory())
 
     def before_mesh(self, share: Share) -> None:
         """For a `share` of affine elements, since the mesh's own are not known yet."""
         share = self._on_device(share)
         load, gpus = self._fullest(share)
-        if load.need.least > load.free:
+        if load.need.least > load.free and self._may_refuse:
             curved, _ = self._fullest(share.with_sizes(curved=1.0))
             fewest, most = _enough(load, gpus), _enough(curved, gpus)
             count = f"{fewest:,} GPUs" + f" ({most:,} if all elements are curved)" * (most > fewest)
@@ -112,7 +113,7 @@ class DeviceCheck:
         load, gpus = self._fullest(share)
         if MARGIN * load.need.usual > load.free:
             problem = self._problem(share, load, "about {}", f"{_enough(load, gpus):,} GPUs")
-            if load.need.least > load.free:
+            if load.need.least > load.free and self._may_refuse:
                 raise _refusal(problem)
             log.warning(f"The GPU may run out of memory: {problem}")
         log.info(

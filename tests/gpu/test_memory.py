@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 
-from neko_py import Case, InputError, Simulation, memory
+from neko_py import Case, InputError, NekoError, Simulation, memory
 from neko_py.backends import select_backend
 from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.device_memory import Share, estimate
@@ -190,6 +190,18 @@ def test_a_run_that_cannot_fit_is_refused_with_remedies(backend, stub_runtime):
         assert remedy in str(refusal.value)
     assert "velocity_solver" not in str(refusal.value)
     assert names_in(".") == []
+
+
+def test_managed_memory_is_only_warned_of(stub_runtime, monkeypatch, caplog):
+    leave_free(stub_runtime, 8_400_000)
+    case = large()
+    case["fluid"]["pressure_solver"]["projection_space_size"] = 100
+    with pytest.raises(InputError):
+        Simulation(case, "cuda")
+    monkeypatch.setattr(GpuBackend, "has_managed_memory", lambda _: True)
+    with pytest.raises(NekoError, match="is full"):  # the stub has no such memory to overflow to
+        Simulation(case, "cuda").step()
+    assert "may run out of memory" in caplog.text
 
 
 def test_a_huge_mesh_is_refused_before_it_is_made(stub_runtime):

@@ -170,6 +170,11 @@ class GpuBackend(Backend):
             unclaimed = min(unclaimed, max(limit - pool.total_bytes(), 0))
         return int(unclaimed), int(pool.free_bytes())
 
+    def has_managed_memory(self) -> bool:
+        """Whether a script has told CuPy to allocate memory that can overflow to the host."""
+        probe, runtime = self.zeros(1), self.xp.cuda.runtime
+        return bool(runtime.pointerGetAttributes(probe.data.ptr).type == runtime.memoryTypeManaged)
+
     def to_host(self, array: Array) -> np.ndarray:
         assert self.traced is None, "a replayed function cannot read results"
         values = array.get()
