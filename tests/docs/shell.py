@@ -19,6 +19,7 @@ EXEMPT = {
     r"(pip install|python3 -m venv|\. \S+/activate|git clone|scripts/(setup|check-install))\b": (
         "installs; scripts/check-install covers that"
     ),
+    r"scripts/check-cluster\b": "needs root and takes minutes",
     r"scripts/test\b": "would run this test",
     r"scripts/(bench|costs|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
     r"scripts/reference\b": "writes into the checkout",
