@@ -92,7 +92,9 @@ class RuntimeStatistics:
             regions = [region for within in step.find(outer) for region in within.find(*names)]
             return sum((np.array([each.seconds, each.count]) for each in regions), np.zeros(2))
 
-        rows = [(label, tally(outer, names)) for label, outer, names in ROWS]
+        # The multigrid cycle lies within a GPU's graphs, where no clock on the host sees it.
+        seen = [row for row in ROWS if not (self._is_rough and row[2][0].startswith("HSMG"))]
+        rows = [(label, tally(outer, names)) for label, outer, names in seen]
         named = sum(tally(outer, names)[0] for _, outer, names in ROWS if outer == STEP)
         rows.append(("the rest", np.array([step.seconds - named, step.count])))
         rows.append(("all steps", tally(STEP, (STEP,))))

@@ -21,7 +21,7 @@ EXEMPT = {
     ),
     r"scripts/check-cluster\b": "needs root and takes minutes",
     r"scripts/test\b": "would run this test",
-    r"scripts/(bench|costs|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
+    r"scripts/(bench|costs|gpu-model|kershaw|mesh-reading|scaling|validate|roofline)\b": "takes minutes",
     r"scripts/reference\b": "writes into the checkout",
     r"neko-py doctor --compile|python -m tests\.gpu\.": "compiles CUDA; tests/gpu covers that",
     r"paraview\b": "needs a display",
