@@ -92,6 +92,7 @@ void close_communicator(Communicator& comm, const char* how) {
     const bool in_graphs = comm.graph_token.use_count() > 1;
     log_call(text(R"("call":"nccl_%s","in_graphs":%s)", how, in_graphs ? "true" : "false"));
     comm.links.reset();
+    comm.last_while_open = comm.chain->last;
     wake_waiters();
 }
 

@@ -25,6 +25,8 @@ struct Communicator {
     // Each graph that uses the communicator holds a copy.
     std::shared_ptr<int> graph_token = std::make_shared<int>();
     int async_error = NCCL_SUCCESS;
+    // The end of the work that was queued when it was closed. That work may still drain.
+    NodePtr last_while_open;
 };
 
 struct Operation {

@@ -47,7 +47,8 @@ public:
 
     bool operator()(bool in_graph) {
         if (!comm.links) {
-            if (!started && in_graph)
+            const bool draining = comm.last_while_open && !comm.last_while_open->done;
+            if (in_graph && !draining)
                 throw fault(LAUNCH_FAILURE, "a graph uses a closed NCCL communicator");
             return true;
         }
