@@ -46,6 +46,13 @@ def test_derivatives_under_all_their_names():
         assert fields[name] == pytest.approx(values, abs=1e-10), name
 
 
+def test_lambda2_keeps_its_digits_in_a_vortex():
+    """A rotation at omega = (1, 2, 3) has the eigenvalue -omega . omega twice."""
+    rotation = starting_from("2 * z - 3 * y", "3 * x - z", "y - 2 * x")
+    fields = build(FROZEN | rotation | {"simulation_components": ["lambda2"]}).fields
+    assert abs(fields["lambda2"] + 14).max() < 1e-11
+
+
 def test_a_field_writer_makes_a_field_for_a_hook_to_fill(caplog):
     def compute(time):
         time.fields["count"] += 1

@@ -74,7 +74,11 @@ def _eigenvalue_circle(m: Any) -> tuple[Any, Any, Any]:
     deviator = m - np.eye(3) * mean
     radius = np.sqrt((deviator * deviator).sum() / 6)
     cosine = _determinant(deviator) / np.maximum(2 * radius**3, TINY**3)
-    return mean, radius, np.arccos(np.minimum(np.maximum(cosine, -1), 1)) / 3
+    # Where two eigenvalues meet, as in a vortex's core, the arccosine would lose half the digits.
+    # The sine is the part of the deviator's square that is normal to it and to the identity.
+    rest = deviator @ deviator - np.eye(3) * (2 * radius**2) - deviator * (radius * cosine)
+    sine = np.sqrt((rest * rest).sum() / 6) / np.maximum(radius**2, TINY**2)
+    return mean, radius, np.arctan2(sine, cosine) / 3
 
 
 def _determinant(m: Any) -> Any:
