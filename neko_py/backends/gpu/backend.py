@@ -15,7 +15,7 @@ from neko_py.backends.gpu import devices, sources
 from neko_py.backends.gpu.choice import Outcome, choose_path
 from neko_py.backends.gpu.launches import Kernel, Launch
 from neko_py.backends.gpu.replays import Call, GpuReplays, Step
-from neko_py.backends.gpu.routes import Route
+from neko_py.backends.gpu.routes import Route, SideStream
 from neko_py.backends.messages import Exchange, Sums, messages
 from neko_py.backends.operands import Array
 from neko_py.errors import NekoError
@@ -93,7 +93,7 @@ class GpuBackend(Backend):
         return {"summation": self.route.summation, "ranks": self.comm.size}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        if state.get("ranks") == self.comm.size:
+        if state.get("ranks") == self.comm.size > 2:  # two terms have the same sum in either order
             self._earlier_summation = str(state.get("summation", ""))
 
     def launch(self, name: str, constants: dict[str, Any], *arguments: Any) -> None:
@@ -135,12 +135,14 @@ class GpuBackend(Backend):
         else:
             self.traced.append(Call(function, arguments, is_stream_ordered=False))
 
-    def in_stream(self, function: Callable[..., None], *arguments: Any) -> None:
-        """As `on_host`, for a function that only adds work to streams."""
+    def in_stream(
+        self, function: Callable[..., None], *arguments: Any, branch: SideStream | None = None
+    ) -> None:
+        """As `on_host`, for a function that only adds work to streams, or forks or joins one."""
         if self.traced is None:
             function(*arguments)
         else:
-            self.traced.append(Call(function, arguments, is_stream_ordered=True))
+            self.traced.append(Call(function, arguments, is_stream_ordered=True, branch=branch))
 
     def exchange(
         self, destinations: np.ndarray, senders: np.ndarray, width: int, dtype: DTypeLike

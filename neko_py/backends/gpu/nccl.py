@@ -53,6 +53,15 @@ class NcclRoute(Route):
         # A trial runs in a thread that must not call MPI, and all its ranks do the same work.
         return answer if self.deadline else not self._anyone(not answer)
 
+    def _poll(self, is_done: Callable[[], bool]) -> None:
+        """NCCL tells of a fault in the network only when it is asked."""
+
+        def is_done_and_sound() -> bool:
+            self.communicator.check_async_error()
+            return is_done()
+
+        super()._poll(is_done_and_sound)
+
     def operands(self, array: Array, part: slice) -> tuple[int, int, int]:
         """The address, the count and NCCL's type of a part of an array."""
         start, stop, _ = part.indices(array.size)
@@ -75,10 +84,10 @@ class NcclExchange(Exchange):
         ]
 
     def start(self) -> None:
-        self._backend.in_stream(self._start)
+        self._backend.in_stream(self._start, branch=self._side)
 
     def finish(self) -> None:
-        self._backend.in_stream(self._side.join)
+        self._backend.in_stream(self._side.join, branch=self._side)
 
     def _start(self) -> None:
         self._side.fork()
@@ -100,10 +109,10 @@ class NcclSums(DeviceSums):
         self._backend.in_stream(self._reduce, part)
 
     def start(self, part: slice = WHOLE) -> None:
-        self._backend.in_stream(self._start, part)
+        self._backend.in_stream(self._start, part, branch=self._side)
 
     def finish(self) -> None:
-        self._backend.in_stream(self._side.join)
+        self._backend.in_stream(self._side.join, branch=self._side)
 
     def _reduce(self, part: slice, stream: Any = None) -> None:
         route, stream = self._nccl, stream or self._backend.xp.cuda.get_current_stream()

@@ -12,6 +12,7 @@ import itertools
 import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from neko_py.backends.operands import Array
 
 if TYPE_CHECKING:
     from neko_py.backends.gpu.backend import GpuBackend
+    from neko_py.backends.gpu.routes import SideStream
 
 #: Enough for the longest cycle of GMRES, with several right-hand sides.
 MAX_RECORDINGS = 1024
@@ -34,12 +36,20 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
     #: Whether it only adds work to streams, so that a graph can hold it.
     is_stream_ordered: bool
+    #: The side stream that it forks, or that it joins if an earlier call has forked it.
+    branch: SideStream | None = None
 
     def __call__(self) -> None:
         self.function(*self.arguments)
 
     def signature(self) -> tuple[Any, ...]:
-        return self.function, [id(a) if hasattr(a, "shape") else a for a in self.arguments]
+        return self.function, [
+            (a.data.ptr, a.shape, a.dtype) if _is_on_device(a) else a for a in self.arguments
+        ]
+
+    def rebound(self, stand_in: Callable[[Array], Array]) -> Call:
+        arguments = tuple(stand_in(a) if _is_on_device(a) else a for a in self.arguments)
+        return self._replace(arguments=arguments)
 
 
 Step = Launch | Call
@@ -48,7 +58,7 @@ Step = Launch | Call
 class Recording:
     def __init__(self, backend: GpuBackend, steps: list[Step], given: list[Array]) -> None:
         """It keeps alive all that its steps use, but for the arrays `given` by the caller."""
-        self._backend, self._steps = backend, steps
+        self._backend = backend
         self._signatures, self._numbers = [step.signature() for step in steps], _numbers_of(steps)
         self._table = rest = backend.to_device(np.array(self._numbers, float))
         stand_in = partial(_unowned_view, backend.xp, [array.data.mem for array in given])
@@ -56,10 +66,14 @@ class Recording:
             if isinstance(step, Launch):
                 step.rebind(rest, stand_in)
                 rest = rest[len(step.kernel.reals) :]
+        self._steps = [s.rebound(stand_in) if isinstance(s, Call) else s for s in steps]
         self.calls: list[Any] = []
-        for fits_a_graph, group in itertools.groupby(steps, _is_stream_ordered):
-            stretch = list(group)
-            if fits_a_graph and backend.uses_graphs and len(stretch) > 1:
+        marked = zip(_fit_graphs(steps), self._steps, strict=True)
+        for fits_a_graph, group in itertools.groupby(marked, itemgetter(0)):
+            stretch = [step for _, step in group]
+            # Not so a lone message: NCCL needs all ranks to capture it, and others have kernels.
+            is_lone_kernel = len(stretch) == 1 and isinstance(stretch[0], Launch)
+            if fits_a_graph and backend.uses_graphs and not is_lone_kernel:
                 self.calls.append(_capture(backend, stretch).launch)
             else:
                 self.calls += stretch
@@ -87,8 +101,27 @@ def _numbers_of(steps: list[Step]) -> list[float]:
     return [number for step in steps if isinstance(step, Launch) for number in step.numbers()]
 
 
-def _is_stream_ordered(step: Step) -> bool:
-    return isinstance(step, Launch) or step.is_stream_ordered
+def _is_on_device(argument: Any) -> bool:
+    return hasattr(getattr(argument, "data", None), "ptr")
+
+
+def _fit_graphs(steps: list[Step]) -> list[bool]:
+    """Which steps a graph can hold. It takes both ends of a branch, or neither."""
+    fits = [isinstance(step, Launch) or step.is_stream_ordered for step in steps]
+    forks: dict[SideStream, int] = {}
+    branches = []
+    for place, step in enumerate(steps):
+        if isinstance(step, Call) and step.branch:
+            if step.branch in forks:
+                branches.append((forks.pop(step.branch), place))
+            else:
+                forks[step.branch] = place
+    assert not forks, "a replayed function must finish the messages that it starts"
+    # Leaving out the ends of one branch may cut another.
+    while cut := [(a, b) for a, b in branches if fits[a] and not all(fits[a:b])]:
+        for fork, join in cut:
+            fits[fork] = fits[join] = False
+    return fits
 
 
 def _capture(backend: GpuBackend, steps: list[Step]) -> Any:
