@@ -21,7 +21,6 @@ from neko_py.backends.gpu.nccl import NcclRoute, load_nccl
 from neko_py.backends.gpu.routes import MpiRoute, Route
 from neko_py.backends.gpu.trial import Trial, WrongResult
 from neko_py.errors import InputError, NekoError, on_all_ranks
-from neko_py.parallel import Communicator
 
 if TYPE_CHECKING:
     from neko_py.backends.gpu.backend import GpuBackend
@@ -32,9 +31,13 @@ ROUTE, GRAPHS, TIME_LIMIT = "NEKO_PY_GPU_ROUTE", "NEKO_PY_GPU_GRAPHS", "NEKO_PY_
 #: NCCL's start takes tens of seconds on a large machine.
 DEFAULT_SECONDS = 60.0
 ROUTES = {"host": "MPI through the host", "mpi": "GPU-aware MPI", "nccl": "NCCL"}
+#: How long a thread gets to leave NCCL, at the deadline or after an abort. An abort ends the
+#: kernels at once, but does not return while a graph uses the communicator.
+GRACE_SECONDS = 1.0
 
-#: NCCL's communicators are never destroyed, so simulations on the same processes share one.
-_communicators: dict[tuple[Any, ...], Any] = {}
+#: NCCL's communicators are never destroyed, so simulations on the same processes share them. One
+#: is taken up again only for a path on which it has worked, since a failed trial aborts it.
+_communicators: dict[tuple[Any, Path], Any] = {}
 #: What failed trials leave behind. A library may yet write to it, and freeing it may block.
 _abandoned: list[Any] = []
 
@@ -130,6 +133,9 @@ class _Trials:
     ) -> None:
         self._backend, self._comm, self._overrides = backend, backend.comm, overrides
         self._trial = Trial(self._comm, neighbours)
+        self._processes = tuple(self._comm.allgather((socket.gethostname(), os.getpid())))
+        #: A communicator of NCCL that these trials have started, so that no run uses it yet.
+        self._new_communicator: Any = None
 
     def run_all(self) -> list[Outcome]:
         """The plain path comes first. It compiles the trial's kernels, so it has no time limit."""
@@ -148,19 +154,25 @@ class _Trials:
                     "start-up. Run `neko-py doctor` under the same launcher."
                 )
             )
+        of_graphs = "CuPy has no graphs on AMD GPUs" if self._backend.name == "hip" else ""
         for name in names:
             paths = [Path(name, uses_graphs) for uses_graphs in (False, True)]
             paths = [path for path in paths if path != plain and _is_allowed(path, self._overrides)]
             problem = self._obstacle(name) if paths else ""
             for path in paths:
-                if path.uses_graphs and self._backend.name == "hip":
-                    problem = problem or "CuPy has no graphs on AMD GPUs"
-                outcome = Outcome(path, problem=problem) if problem else self._try(path)
-                if outcome.problem and not problem and self._comm.rank == 0:
-                    log.warning(f"A fast path is left out. {outcome}.")
-                outcomes.append(outcome)
-                problem = outcome.problem  # a route that fails without graphs is not tried with
-        return outcomes
+                if path.uses_graphs:
+                    problem = problem or of_graphs
+                outcomes.append(Outcome(path, problem=problem) if problem else self._try(path))
+                # A route that fails without graphs is not tried with.
+                problem = outcomes[-1].problem
+            if name == plain.route:  # graphs that fail here would use up the limit on each route
+                of_graphs = of_graphs or problem
+        return [self._try(o.path) if self._is_aborted(o) else o for o in outcomes]
+
+    def _is_aborted(self, outcome: Outcome) -> bool:
+        """Whether it worked, but the failure of a later trial has ended its communicator."""
+        is_nccl = isinstance(outcome.route, NcclRoute)
+        return is_nccl and (self._processes, outcome.path) not in _communicators
 
     def _obstacle(self, route: str) -> str:
         """Why a route is not even tried, or nothing."""
@@ -200,29 +212,30 @@ class _Trials:
 
         route.deadline = time.monotonic() + limit
         try:
-            is_nccl = isinstance(route, NcclRoute)
-            seconds, problem = self._through_nccl(route, attempt) if is_nccl else attempt(), ""
+            is_nccl, problem = isinstance(route, NcclRoute), ""
+            seconds = self._through_nccl(path, route, attempt) if is_nccl else attempt()
         except Exception as error:
             seconds, problem = math.inf, _describe(error, limit)
             _abandoned.append((twin, stream, error))  # its traceback holds the trial's arrays
-        results = comm.allgather((seconds, problem))
-        # One rank's failure keeps the others waiting, so a timeout is the last thing to blame.
-        problems = sorted((text for _, text in results if text), key=lambda t: TIME_LIMIT in t)
-        if problems:
+        if problem := _first_cause(comm.allgather(problem)):
             if isinstance(route, NcclRoute):
-                self._give_up(route)
-            return Outcome(path, problem=problems[0])
+                self._give_up(route.communicator)
+            outcome = Outcome(path, problem=problem)
+            if comm.rank == 0:
+                log.warning(f"A fast path is left out. {outcome}.")
+            return outcome
         route.deadline = None
+        if isinstance(route, NcclRoute):
+            _communicators[self._processes, path] = route.communicator
         if isinstance(route, MpiRoute):
             route.mpi.Free()
             route.mpi = comm.mpi
-        return Outcome(path, max(seconds for seconds, _ in results), route=route)
+        return Outcome(path, comm.max(seconds), route=route)
 
-    def _through_nccl(self, route: Any, attempt: Callable[[], float]) -> float:
+    def _through_nccl(self, path: Path, route: Any, attempt: Callable[[], float]) -> float:
         """Any call of NCCL may block, so all of them are made in a thread that can be left."""
         comm, backend = self._comm, self._backend
-        self._processes = _processes(comm)
-        route.communicator = _communicators.get(self._processes)
+        route.communicator = _communicators.get((self._processes, path), self._new_communicator)
         identifier = None
         if not route.communicator:
             identifier = comm.broadcast(_new_identifier(route.library) if comm.rank == 0 else None)
@@ -233,23 +246,30 @@ class _Trials:
             backend.xp.cuda.runtime.setDevice(backend.device.number)  # each thread has its own
             if identifier:
                 route.join(comm.size, identifier, comm.rank)
+            if time.monotonic() > route.deadline:  # nobody would abort the kernels of a late start
+                raise TimeoutError
             return attempt()
 
-        seconds = _in_thread(join_and_attempt, route.deadline)
-        _communicators[self._processes] = route.communicator
+        seconds = _in_thread(join_and_attempt, route.deadline + GRACE_SECONDS)
+        if identifier:
+            self._new_communicator = route.communicator
         return seconds
 
-    def _give_up(self, route: NcclRoute) -> None:
-        """Aborting ends the kernels that wait for a message, though it may not return."""
-        _communicators.pop(self._processes, None)
-        if route.communicator:
-            aborting = threading.Thread(target=route.communicator.abort, daemon=True)
+    def _give_up(self, communicator: Any) -> None:
+        """Aborting ends the kernels that wait for a message."""
+        self._new_communicator = None
+        for key in [key for key, known in _communicators.items() if known is communicator]:
+            del _communicators[key]
+        if communicator:
+            aborting = threading.Thread(target=communicator.abort, daemon=True)
             aborting.start()
-            aborting.join(self._overrides.seconds)
+            aborting.join(GRACE_SECONDS)
 
 
-def _processes(comm: Communicator) -> tuple[Any, ...]:
-    return tuple(comm.allgather((socket.gethostname(), os.getpid())))
+def _first_cause(problems: list[str]) -> str:
+    """One rank's failure keeps the others waiting, so a timeout is the last thing to blame."""
+    cause = min(problems, key=lambda text: (not text, TIME_LIMIT in text))
+    return cause + f" on rank {problems.index(cause)}" * (len(set(problems)) > 1)
 
 
 def _new_identifier(nccl: Any) -> Any:

@@ -18,8 +18,9 @@ from neko_py.parallel import Communicator
 if TYPE_CHECKING:
     from neko_py.backends.gpu.backend import GpuBackend
 
-#: Exchanges in a round, as in a V-cycle.
-PASSES = 8
+#: The width and type of each exchange in a round: a step's largest message, then a V-cycle's.
+#: Libraries pass large and small messages in different ways.
+PASSES = ((3, np.float64), *[(1, np.float32)] * 7)
 #: The factor of each round. The first is run as it is, the second is recorded, the third changes
 #: the recording's numbers, and the rest are timed.
 FACTORS = (1.0, 2.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0)
@@ -58,11 +59,12 @@ class Trial:
             total = float(work.sums.read()[0])
             seconds.append(time.perf_counter() - began)
             backend.synchronize()
-            weight = sum(factor + k for k in range(PASSES))
+            weight = sum(factor + k for k in range(len(PASSES)))
             results = (
                 (total, weight * self._own_total),
                 (backend.to_host(work.own_sum), weight * (self._own + self._own_total)),
-                (backend.to_host(work.received_sum), weight * self._incoming),
+                (backend.to_host(work.received_sums[3]), factor * self._incoming.repeat(3)),
+                (backend.to_host(work.received_sums[1]), (weight - factor) * self._incoming),
             )
             if not all(np.array_equal(got, expected) for got, expected in results):
                 work.is_wrong = True  # the other ranks need this one for the remaining rounds
@@ -76,26 +78,28 @@ class _Round:
         self, backend: GpuBackend, slot_ranks: np.ndarray, outgoing: np.ndarray, own: np.ndarray
     ) -> None:
         self._backend, self.is_wrong = backend, False
-        self._outgoing, self._own = backend.to_device(outgoing), backend.to_device(own)
-        self.received_sum, self.own_sum = backend.zeros(len(outgoing)), backend.zeros(len(own))
-        self.sums = backend.sums(1)
-        self._exchanges = [
-            backend.exchange(slot_ranks, slot_ranks, 1, dtype)
-            for dtype in (np.float64, np.float32)
+        self._own, self.own_sum = backend.to_device(own), backend.zeros(len(own))
+        self.sums, kinds = backend.sums(1), dict(PASSES)
+        #: These three are by the width.
+        self._outgoing = {width: backend.to_device(outgoing.repeat(width)) for width in kinds}
+        self.received_sums = {width: backend.zeros(width * len(outgoing)) for width in kinds}
+        self._exchanges = {
+            width: backend.exchange(slot_ranks, slot_ranks, width, dtype)
+            for width, dtype in kinds.items()
             if len(slot_ranks)
-        ]
+        }
 
     def run(self, factor: float) -> None:
-        backend, own_sum, received_sum = self._backend, self.own_sum, self.received_sum
-        for k in range(PASSES):
-            exchange = self._exchanges[k % 2] if self._exchanges else None
+        backend, own_sum = self._backend, self.own_sum
+        for k, (width, _) in enumerate(PASSES):
+            exchange, received_sum = self._exchanges.get(width), self.received_sums[width]
             if exchange:
-                backend.combine(exchange.sent, factor + k, self._outgoing)
+                backend.combine(exchange.sent, factor + k, self._outgoing[width])
                 exchange.start()
             backend.combine(own_sum, factor + k, self._own, 1.0, own_sum if k else None)
             if exchange:
                 exchange.finish()
-                earlier = received_sum if k else None
+                earlier = received_sum if PASSES[k] in PASSES[:k] else None
                 backend.combine(received_sum, 1.0, exchange.received, 1.0, earlier)
         backend.dots(self.sums.array, own_sum[None], 1)
         self.sums.reduce()
