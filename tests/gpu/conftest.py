@@ -1,5 +1,8 @@
+import os
+
 import pytest
 
+from neko_py.backends.gpu.choice import GRAPHS
 from tests.gpu import stub
 from tests.gpu.gpu import USES_STUB, why_no_gpu, why_no_stub
 
@@ -19,8 +22,10 @@ def stub_runtime(request):
 
 
 @pytest.fixture
-def gpu(request):
+def gpu(request, monkeypatch):
     """Makes the back end "cuda" work: on a GPU if there is one, or else on the stub runtime."""
+    # Left alone, a run would choose by its timings, and those of the stub are noise.
+    monkeypatch.setenv(GRAPHS, os.environ.get(GRAPHS) or "1")
     if USES_STUB:
         request.getfixturevalue("stub_runtime")
     elif reason := why_no_gpu():

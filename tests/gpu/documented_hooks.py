@@ -1,18 +1,16 @@
-"""Runs the user files that the docs show on both back ends, and compares the results.
-
-`main` does so on the launcher's ranks, for the listings that the command line names.
-"""
+"""Runs the user files that the docs show on both back ends, and compares the results."""
 
 import os
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
 
-from neko_py import Simulation
+from neko_py import Simulation, launch
+from neko_py.parallel import Communicator
 from neko_py.physics.hooks import SIGNATURES
 from tests.gpu.flows import TIGHT
+from tests.gpu.paths import path_of, paths_on, taking
 from tests.support.cases import read_table, tiny_channel
 from tests.support.ranks import PROJECT_ROOT
 
@@ -44,12 +42,14 @@ def case_for(code, folder):
     return tiny_channel(TIGHT | changes)
 
 
-def results_of(name, backend):
-    code, folder = listings()[name], f"{name}-{backend}"
+def results_of(name, path=None):
+    """On a GPU's path, or else on the CPU."""
+    backend = "cuda" if path else "cpu"
+    code, folder = listings()[name], "-".join(map(str, [name, backend, *(path or ())]))
     user = Path(f"{folder}-{os.getpid()}.py")
     user.write_text(code)
     simulation = Simulation(case_for(code, folder), backend=backend, user=user, strict=True)
-    assert simulation.space.backend.name == backend
+    assert simulation.space.backend.name == backend and (not path or path_of(simulation) == path)
     simulation.run()
     fields = simulation.fields
     results = {name: fields.to_host(fields[name]) for name in fields}
@@ -59,14 +59,23 @@ def results_of(name, backend):
     return results
 
 
-def compare(name):
-    expected, got = results_of(name, "cpu"), results_of(name, "cuda")
-    assert got.keys() == expected.keys() and abs(expected["u"]).max() > 0.1
-    for key, values in expected.items():
-        np.testing.assert_allclose(got[key], values, rtol=0, atol=1e-9, err_msg=f"{name}: {key}")
+def compare(name, paths):
+    expected, first = results_of(name), None
+    assert abs(expected["u"]).max() > 0.1
+    for turn, path in enumerate(paths):
+        with taking(path, turn):
+            got = results_of(name, path)
+        first = first or got
+        assert got.keys() == expected.keys()
+        for key, values in expected.items():
+            np.testing.assert_allclose(got[key], values, 0, 1e-9, err_msg=f"{name}: {key}")
+            assert np.array_equal(got[key], first[key]), (name, key, path)
 
 
-def main():
-    for name in sys.argv[1:]:
-        compare(name)
+def compare_all(on_every_path):
+    """Otherwise the paths are dealt out among the listings. Collective."""
+    paths, names = paths_on(Communicator(launch.world()).size), list(listings())
+    for place, name in enumerate(names):
+        own = paths[place % len(paths) :: len(names)]
+        compare(name, paths if on_every_path else own)
         print(f"{name} agrees", flush=True)

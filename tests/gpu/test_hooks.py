@@ -6,7 +6,8 @@ import pytest
 from neko_py.backends import select_backend
 from neko_py.parallel import Communicator
 from neko_py.physics.hooks import FieldSet, HookError, UserHooks
-from tests.gpu.documented_hooks import listings
+from tests.gpu.documented_hooks import compare_all, listings
+from tests.gpu.paths import call_on_ranks
 from tests.support.ranks import run_on_ranks
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu")]
@@ -87,19 +88,20 @@ def test_other_errors_get_no_such_advice():
     assert "to_host" not in str(caught.value)
 
 
-def on_ranks(count, script, *arguments):
+def on_ranks(count, script):
     start = "from tests.gpu.gpu import gpu_or_stub\nwith gpu_or_stub(): "
-    done = run_on_ranks(count, "-c", start + f"exec({script!r})", *arguments, timeout=600)
+    done = run_on_ranks(count, "-c", start + f"exec({script!r})", timeout=600)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 @pytest.mark.usefixtures("workdir")
+@pytest.mark.parametrize("on_every_path", [False, pytest.param(True, marks=pytest.mark.long)])
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_the_hooks_in_the_docs_match_the_cpu(ranks):
+def test_the_hooks_in_the_docs_match_the_cpu(ranks, on_every_path):
     names = list(listings())
     assert {"python-1", "python-2", "python-3", "from-neko-1"} <= set(names)
-    out = on_ranks(ranks, "from tests.gpu.documented_hooks import main; main()", *names)
+    out = call_on_ranks(ranks, compare_all, on_every_path)
     assert [out.count(f"{name} agrees") for name in names] == [ranks] * len(names)
 
 

@@ -1,0 +1,132 @@
+"""What is recorded, when, and what a recording keeps."""
+
+import weakref
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from neko_py import Simulation, launch
+from neko_py.backends import select_backend
+from neko_py.backends.gpu.choice import Path
+from neko_py.parallel import Communicator
+from neko_py.solvers.settings import krylov_methods
+from tests.gpu import models, stub
+from tests.gpu.compare import assert_same_fields, run_in
+from tests.gpu.flows import TIGHT
+from tests.gpu.paths import call_on_ranks, counting_graphs, taking
+from tests.support.cases import read_table, tiny_case
+
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpu", "workdir")]
+
+METHODS = {cls.default_type for cls in krylov_methods.classes().values()}
+
+
+def check_no_capture_after_the_first_steps(changes):
+    """Each solve stops at a few iterations, so that none goes further than those before it."""
+    changes = {"mesh.elements": [2, 1, 1], "time": models.varying(0.05, 9)} | changes
+    for name in ("velocity", "pressure"):
+        changes[f"fluid.{name}_solver.absolute_tolerance"] = 1e-30
+        changes[f"fluid.{name}_solver.max_iterations"] = 8
+    simulation, steps = Simulation(tiny_case(changes), "cuda", strict=True), set()
+    with counting_graphs() as launches:
+        for _ in range(3):
+            simulation.step()
+        graphs, before, iterations = len(launches), sum(launches), 0
+        for _ in range(3):
+            report = simulation.step()
+            iterations += report.pressure.iterations + report.velocity.iterations
+            steps.add(simulation.clock.dt)
+    assert len(steps) == 3 and len(launches) == graphs
+    assert sum(launches) - before >= iterations / 2 > 0  # cacg takes two graphs for four
+
+
+@pytest.mark.parametrize("method", sorted(METHODS))
+def test_a_variable_step_needs_no_new_graph(method):
+    solvers = {f"fluid.{name}_solver.type": method for name in ("velocity", "pressure")}
+    check_no_capture_after_the_first_steps(solvers)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_nor_does_it_with_a_krylov_method_on_the_coarse_grid(order):
+    multigrid = {"type": "hsmg", "coarse_grid": {"solver": "cg", "iterations": 2}}
+    changes = {"mesh.elements": [3, 3, 3], "numerics.polynomial_order": order}
+    changes |= {
+        f"fluid.{name}_solver.preconditioner": multigrid for name in ("velocity", "pressure")
+    }
+    check_no_capture_after_the_first_steps(changes)
+
+
+def test_a_profile_has_every_region():
+    statistics = {"runtime_statistics": {"enabled": True, "output_profile": True}}
+    case = tiny_case(TIGHT | {"mesh.elements": [2, 1, 1]} | statistics)
+    cuda, cpu = (run_in(name, case, name) for name in ("cuda", "cpu"))
+    assert_same_fields(cuda, cpu)
+    assert list(read_table("cuda/profile.csv")) == list(read_table("cpu/profile.csv"))
+    cycles = len(cuda.comm.stopwatch.calls["HSMG_coarse_solve"])
+    assert cycles >= sum(read_table("cuda/steps.csv")["pressure_iterations"]) > 8
+
+
+def test_a_recording_keeps_no_array_of_the_caller_alive():
+    backend = select_backend("cuda", Communicator())
+    backend.connect({})
+    replay, pool = backend.replays(), backend.xp.get_default_memory_pool()
+
+    def work(x, factor):
+        backend.combine(x[0], factor, x[0])
+        backend.combine(x[1], 1.0, x[1], 1.0, x[0])
+        backend.on_host(backend.combine, x[2], 1.0, x[1])
+
+    for _ in range(2):  # the second array may well get the identity and the address of the first
+        x = backend.to_device(np.ones((3, 10_000)))
+        with counting_graphs() as launches:
+            for factor in (2.0, 3.0, 4.0):
+                replay(work, x, factor)
+        assert launches == [2] and (backend.to_host(x).T == [24, 33, 33]).all()
+        used, size, reference = pool.used_bytes(), x.nbytes, weakref.ref(x)
+        del x
+        assert reference() is None and pool.used_bytes() <= used - size
+
+
+@pytest.mark.parametrize("name", ["periodic", "stirred_sector"])
+def test_a_gpu_with_slow_float64_stores_the_geometry(name):
+    runtime = select_backend("cuda", Communicator()).xp.cuda.runtime
+    attribute, runs = runtime.deviceGetAttribute, {}
+    case, _ = models.MODELS[name]()
+    cpu = run_in("cpu", case, "cpu")
+    for ratio in (2, 32):
+
+        def answer(which, device, ratio=ratio):
+            is_ratio = which == runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio
+            return ratio if is_ratio else attribute(which, device)
+
+        with mock.patch.object(runtime, "deviceGetAttribute", answer):
+            runs[ratio] = select_backend("cuda", Communicator())
+            if ratio == 32:
+                assert_same_fields(run_in("cuda", case, "cuda"), cpu)
+    assert runs[2].rebuilds_geometry and not runs[32].rebuilds_geometry
+
+
+def capture_uneven_work():
+    """Rank 0 has a kernel before the sum, as a rank with elements has, and rank 1 has none."""
+    with taking(Path("nccl", True)):
+        backend = select_backend("cuda", Communicator(launch.world()))
+        backend.connect({})
+        replay, sums, ones = backend.replays(), backend.sums(1), backend.to_device(np.ones(1))
+
+        def work():
+            if backend.comm.rank == 0:
+                backend.combine(sums.array, 1.0, sums.array, 1.0, ones)
+            sums.reduce()
+
+        replay(work)
+        with stub.counting() as counts:
+            replay(work)
+        assert sums.read()[0] == 3
+        assert (counts.graph_launches, counts.nccl_groups) == (1, 0)
+
+
+@pytest.mark.usefixtures("stub_runtime")
+def test_all_ranks_capture_a_sum_or_none_does():
+    """NCCL demands it."""
+    call_on_ranks(2, capture_uneven_work)
