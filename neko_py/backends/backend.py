@@ -18,16 +18,16 @@ from neko_py.parallel import Communicator
 class Replays:
     """Runs stretches of work that come again and again, such as a Krylov iteration.
 
-    The CPU just calls the function. A GPU records its launches and messages once for each set of
-    arguments, and from then on replays them as a graph, without calling it. So the function must:
+    One object's methods share a `Replays`. The CPU just calls them. A GPU records the launches and
+    messages once for each set of arguments, and then replays them as a graph. So a method must:
 
     - act only through the back end's kernels, exchanges and sums, or through `Backend.on_host`;
     - depend only on its arguments, and on state whose every change is followed by `outdate`;
     - be called by all ranks alike. Arrays among the arguments are told apart by their identity.
     """
 
-    def __call__(self, function: Callable[..., None], *arguments: Any) -> None:
-        function(*arguments)
+    def __call__(self, method: Any, *arguments: Any) -> None:
+        method(*arguments)
 
     def outdate(self) -> None:
         """Coefficients may have changed. A graph that differs only in its numbers is kept."""

@@ -64,7 +64,6 @@ class Exchange:
     def __init__(self, array: Array, plan: list[Message]) -> None:
         count = max((message.part.stop for message in plan if message.is_sent), default=0)
         self.array, self.sent, self.received = array, array[:count], array[count:]
-        self.plan = plan
 
     def start(self) -> None:
         raise NotImplementedError

@@ -23,6 +23,7 @@ _REFUSALS = (
     "Implicit conversion to a NumPy array",
     "Unsupported type <class 'numpy.ndarray'>",
     "Unsupported type <class 'list'>",
+    "'list' object has no attribute 'ndim'",
 )
 
 
@@ -31,15 +32,21 @@ def advice(error: BaseException) -> str:
     if not any(refusal in str(error) for refusal in _REFUSALS):
         return ""
     return (
-        "\nOn a GPU the fields are CuPy arrays. Take functions from fields.xp, make your own "
-        "arrays with fields.xp.asarray(...), and give NumPy or SciPy fields.to_host(array)."
+        "\nOn a GPU the fields are CuPy arrays. Give the functions of fields.xp arrays made with "
+        "fields.xp.asarray(...), and give SciPy or a NumPy array fields.to_host(array)."
     )
 
 
 @cache
 def tolerant(xp: Any) -> Any:
-    """The array module for hooks. Its `asarray` gives a view that is as tolerant."""
-    return xp if xp is np else _TolerantModule(xp, _array_class(xp))
+    """What NumPy's functions call for a hook's array. Its `asarray` makes such an array."""
+    if xp is np:
+        return np
+    module = _TolerantModule(xp, _array_class(xp))
+    # Hooks get CuPy itself, and its `interp` is the one function that is seldom called without
+    # a list. This only adds to the arguments that it accepts.
+    xp.interp = module.interp
+    return module
 
 
 def host_copy(xp: Any, values: Any) -> np.ndarray:
@@ -88,15 +95,6 @@ class _TolerantModule:
             member = _TolerantModule(member, self._array_class)
         setattr(self, name, member)
         return member
-
-    def __eq__(self, other: object) -> bool:
-        return other is self or other is self.__wrapped__
-
-    def __hash__(self) -> int:
-        return hash(self.__wrapped__)
-
-    def __repr__(self) -> str:
-        return repr(self.__wrapped__)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         import cupy

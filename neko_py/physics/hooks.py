@@ -73,21 +73,21 @@ class FieldSet(Mapping[str, Any]):
         self._arrays = arrays
         self._coordinates = coordinates
         #: The array module, `numpy` or `cupy`, for code that must run on both.
-        self.xp = hook_arrays.tolerant(xp)
+        self.xp, self._as_array = xp, hook_arrays.tolerant(xp).asarray
         #: Each array, with the view of it that is handed out.
         self._views: dict[str, tuple[Any, Any]] = {}
 
     @property
     def x(self) -> Any:
-        return self.xp.asarray(self._coordinates()[0])
+        return self._as_array(self._coordinates()[0])
 
     @property
     def y(self) -> Any:
-        return self.xp.asarray(self._coordinates()[1])
+        return self._as_array(self._coordinates()[1])
 
     @property
     def z(self) -> Any:
-        return self.xp.asarray(self._coordinates()[2])
+        return self._as_array(self._coordinates()[2])
 
     def to_host(self, values: Any) -> Any:
         """A copy of an array of either back end, as a NumPy array."""
@@ -98,13 +98,13 @@ class FieldSet(Mapping[str, Any]):
             raise KeyError(f"no field is named {name!r} here, only {', '.join(self._arrays)}")
         array, known = self._arrays[name], self._views.get(name)
         if known is None or known[0] is not array:
-            known = self._views[name] = array, self.xp.asarray(array)
+            known = self._views[name] = array, self._as_array(array)
         return known[1]
 
     def __setitem__(self, name: str, value: Any) -> None:
         array = self[name]
         if value is not array:  # `fields["u"] += 1` has already done the work
-            array[...] = self.xp.asarray(value)
+            array[...] = self._as_array(value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_arrays", ()):

@@ -73,6 +73,9 @@ def _table(
 ) -> ElementFactors:  # fmt: skip
     """The `formula` takes the cofactors on n points a side, and gives factors on `side` points."""
     is_straight = rebuilt_from_corners(backend, geometry)
+    if dtype == np.float32 and is_straight.any():  # the kernel divides by J, the cube of a length
+        edges = geometry.trilinear_coefficients(np.arange(geometry.count))[:, :3]
+        is_straight = is_straight & (np.abs(np.log10(np.linalg.det(edges))) < 25)
     parts, straight = geometry.evaluate(formula, n, is_straight), np.flatnonzero(is_straight)
     affine, factors = next(parts)
     grid, quantities, layout = (

@@ -64,9 +64,8 @@ class KrylovMethod(ABC):
         self.backend = system.backend
         self.replay = self.backend.replays(system.workspace.lent)
 
-    def update(self) -> None:
+    def update(self) -> None:  # noqa: B027
         """Follow a change of the system, after the preconditioner has."""
-        self.replay.outdate()
 
     @abstractmethod
     def solve(self, x: Array, r: Array, convergence: Convergence) -> None:

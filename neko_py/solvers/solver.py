@@ -59,6 +59,8 @@ class LinearSolver:
         """
         system, settings, projection = self.system, self.settings, self.projection
         if operator.varies or operator != self._prepared_for:
+            if not operator.launches_as(system.operator):
+                self._method.replay.outdate()
             system.operator, self._prepared_for = operator, None if operator.varies else operator
             self._preconditioner.update()
             self._method.update()

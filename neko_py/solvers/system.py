@@ -89,12 +89,20 @@ class Operator(NamedTuple):
     #: A field of symmetric tensors K, as xx, yy, zz, xy, xz, yz. It adds h2 B K to the operator.
     drag: Array = None
     #: In place of A, div(M grad); this multiplies a vector field by M, and by 1 / B.
+    #: It is replayed, so whatever in M changes must be a field.
     mobility: Callable[[Array], None] | None = None
 
     @property
     def varies(self) -> bool:
         parts = self.h1_field, self.h2_field, self.drag, self.mobility
         return any(part is not None for part in parts)
+
+    def launches_as(self, other: Operator) -> bool:
+        """Whether the two differ only in the values that their fields hold."""
+        return all(
+            a is b if getattr(a, "ndim", 0) or getattr(b, "ndim", 0) else a == b
+            for a, b in zip(self, other, strict=True)
+        )
 
     @property
     def in_medium(self) -> bool:

@@ -95,6 +95,9 @@ def main() -> None:
     for label, values in rows.items():
         print(f"  {label:22}" + "".join(f"{value / 1e3:8.2f}" for value in values))
     print(f"  {'idle':22}" + "".join(f"{t.idle:8.1%}" for t in times.values()))
+    if options.route == "nccl" and options.gpus > 1:
+        serial = (play(recording, gpu, scale, overlaps=False).idle for gpu in GPUS.values())
+        print(f"  {'idle with no overlap':22}" + "".join(f"{idle:8.1%}" for idle in serial))
     for name, t in times.items():
         key = name.lower()
         figures[f"idle_{key}"] = round(t.idle, 4)

@@ -61,8 +61,9 @@ class Times:
         return self.kernels.most_common()
 
 
-def play(recording: dict[str, Any], gpu: Gpu, scale: Scale) -> Times:
-    player = Player(recording["traces"], gpu, scale)
+def play(recording: dict[str, Any], gpu: Gpu, scale: Scale, overlaps: bool = True) -> Times:
+    """Without `overlaps`, no kernel runs while NCCL passes a message."""
+    player = Player(recording["traces"], gpu, scale, overlaps)
     for call in recording["calls"]:
         player.take(call)
     player.times.step = max(player.host, *player.streams.values())
@@ -72,7 +73,8 @@ def play(recording: dict[str, Any], gpu: Gpu, scale: Scale) -> Times:
 class Player:
     """Kernels run one at a time. Messages and copies run beside them."""
 
-    def __init__(self, traces: dict[str, Any], gpu: Gpu, scale: Scale) -> None:
+    def __init__(self, traces: dict[str, Any], gpu: Gpu, scale: Scale, overlaps: bool) -> None:
+        self._overlaps = overlaps
         self._traces, self._gpu, self._scale, self.times = traces, gpu, scale, Times()
         #: When the host, the multiprocessors, each stream and the latest MPI exchange are done.
         self.host = self._device = self._arrival = 0.0
@@ -121,7 +123,11 @@ class Player:
         if work["call"] == "nccl":
             operations = work["operations"]
             sent = [operation["bytes"] for operation in operations if operation["kind"] == "send"]
-            return start + (self._exchange(sum(sent)) if sent else self._sum())
+            duration = self._exchange(sum(sent)) if sent else self._sum()
+            if self._overlaps:
+                return start + duration
+            self._device = max(self._device, start) + duration
+            return self._device
         is_halo = work["call"] == "copy" and work.get("stream")  # on the stream for messages
         return start + (work["bytes"] * self._scale.surface / LINK if is_halo else 0)
 

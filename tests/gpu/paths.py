@@ -45,7 +45,7 @@ def taking(path, turn=0):
 @contextmanager
 def counting_graphs():
     """Yields a list with the launches of each graph that the block captures, trials aside."""
-    launches, capture = [], replays._capture
+    launches, capture = [], replays.capture
 
     class Counted:
         def __init__(self, graph):
@@ -60,7 +60,7 @@ def counting_graphs():
         graph = capture(backend, steps)
         return Counted(graph) if backend.outcomes else graph
 
-    with mock.patch.object(replays, "_capture", counted):
+    with mock.patch.object(replays, "capture", counted):
         yield launches
 
 

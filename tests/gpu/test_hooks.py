@@ -1,5 +1,7 @@
 """Hooks and sums over the ranks give on the GPU back end what they give on the CPU."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -37,13 +39,13 @@ def field_set(name):
         'f["v"] = xp.interp(1.25, [1, 2], [0, 4])',
         'f["v"] = xp.interp(f.x, xp=[1, 2], fp=[0, 4])',
         'f["v"] = np.interp(f.x, [1, 2], [0, 4]) + np.exp(f.y)',
-        'f["v"] = xp.where(f.x > 1.5, host, f["u"])',
+        'f["v"] = np.where(f.x > 1.5, host, f["u"])',
         'f["v"] = np.where(host > 1.5, f.x, 0)',
-        'f["v"] = xp.sqrt(host) + xp.maximum(f.x, [1.1, 1.2, 1.9]) + xp.cos(0.5)',
-        'f["v"] = xp.stack([host, f.x]).sum(axis=0) + xp.zeros(np.array([2, 3])) * host',
-        'f["v"] = xp.polyval([1, 2, 3], f.x)',
-        'xp.multiply(f.x, host, out=f["v"])',
-        'xp.copyto(f["v"], host)',
+        'f["v"] = np.sqrt(host) + np.maximum(f.x, [1.1, 1.2, 1.9]) + np.cos(0.5)',
+        'f["v"] = np.stack([host, f.x]).sum(axis=0) + xp.asarray(host)',
+        'f["v"] = np.polyval([1, 2, 3], f.x)',
+        'np.multiply(f.x, host, out=f["v"])',
+        'np.copyto(f["v"], host)',
         'f["v"] = np.asarray(f.to_host(f.x)) * xp.pi * isinstance(f.x, xp.ndarray)',
     ],
 )
@@ -64,10 +66,11 @@ def test_host_values_mix_with_fields(statement):
         "np.asarray(f.x)",
         "host += f.x",
         "host[:] = f.x",
-        "xp.add(f.x, 1, out=host)",
-        "xp.add(f.x, 1, host)",
-        "xp.sum(f.x, 0, None, host[0])",
-        "xp.copyto(host, f.x)",
+        "np.add(f.x, 1, out=host)",
+        "np.sum(f.x, 0, None, host[0])",
+        "np.copyto(host, f.x)",
+        "xp.where(f.x > 1.5, host, 0)",
+        "xp.maximum(f.x, [1, 2, 3])",
         "np.add(f.x, 1, host)",
         "import scipy.interpolate as s; s.CubicSpline([1, 2], [0, 1])(f.x)",
     ],
@@ -80,9 +83,14 @@ def test_a_copy_to_the_host_is_refused_with_advice(statement):
         hooks.call("compute", None)
 
 
+def test_xp_is_the_module_itself():
+    xp = field_set("cuda")[0].xp
+    assert xp is sys.modules["cupy"] and field_set("cpu")[0].xp is np
+
+
 def test_other_errors_get_no_such_advice():
     fields, _ = field_set("cuda")
-    hooks = UserHooks({"compute": lambda time: fields.xp.add(fields.x, np.ones(5))})
+    hooks = UserHooks({"compute": lambda time: fields.x + np.ones(5)})
     with pytest.raises(HookError, match="broadcast") as caught:
         hooks.call("compute", None)
     assert "to_host" not in str(caught.value)

@@ -8,6 +8,8 @@ import pytest
 
 from neko_py import Simulation, launch
 from neko_py.backends import select_backend
+from neko_py.backends.gpu import graphs
+from neko_py.backends.gpu.backend import GpuBackend
 from neko_py.backends.gpu.choice import Path
 from neko_py.parallel import Communicator
 from neko_py.solvers.settings import krylov_methods
@@ -32,12 +34,12 @@ def check_no_capture_after_the_first_steps(changes):
     with counting_graphs() as launches:
         for _ in range(3):
             simulation.step()
-        graphs, before, iterations = len(launches), sum(launches), 0
+        captured, before, iterations = len(launches), sum(launches), 0
         for _ in range(3):
             report = simulation.step()
             iterations += report.pressure.iterations + report.velocity.iterations
             steps.add(simulation.clock.dt)
-    assert len(steps) == 3 and len(launches) == graphs
+    assert len(steps) == 3 and len(launches) == captured
     assert sum(launches) - before >= iterations / 2 > 0  # cacg takes two graphs for four
 
 
@@ -55,6 +57,35 @@ def test_nor_does_it_with_a_krylov_method_on_the_coarse_grid(order):
         f"fluid.{name}_solver.preconditioner": multigrid for name in ("velocity", "pressure")
     }
     check_no_capture_after_the_first_steps(changes)
+
+
+def traces_and_reads(changes, monkeypatch):
+    """Of the sixth step, in order, with six pressure and three velocity iterations."""
+    for name, count in (("velocity", 3), ("pressure", 6)):
+        changes[f"fluid.{name}_solver.absolute_tolerance"] = 1e-30
+        changes[f"fluid.{name}_solver.max_iterations"] = count
+    simulation, events = Simulation(tiny_case(changes), "cuda", strict=True), []
+    for _ in range(5):
+        simulation.step()
+    for name in ("trace", "synchronize"):
+        plain = getattr(GpuBackend, name)
+        noted = lambda *a, name=name, plain=plain: events.append(name[0]) or plain(*a)  # noqa: E731
+        monkeypatch.setattr(GpuBackend, name, noted)
+    simulation.step()
+    return "".join(events)
+
+
+def test_new_values_in_a_field_of_coefficients_need_no_new_trace(monkeypatch):
+    zone = {"name": "all", "geometry": "box", **{f"{axis}_bounds": [-1, 7] for axis in "xyz"}}
+    porous = [{"region": "all", "darcy": 1.0, "forchheimer": 0.5}]
+    changes = {"point_zones": [zone], "fluid.porous_regions": porous, "time.end_time": 1}
+    assert set(traces_and_reads(changes, monkeypatch)) == {"s"}
+
+
+def test_a_new_step_size_is_traced_while_the_gpu_is_busy(monkeypatch):
+    """No trace lies between the last read of a solve's iteration and the launch of the next."""
+    events = traces_and_reads({"time": models.varying(0.05, 9)}, monkeypatch)
+    assert events.lstrip("s") == "ttstss"
 
 
 def test_a_profile_has_every_region():
@@ -107,23 +138,31 @@ def test_a_gpu_with_slow_float64_stores_the_geometry(name):
     assert runs[2].rebuilds_geometry and not runs[32].rebuilds_geometry
 
 
-def capture_uneven_work():
+class UnevenWork:
     """Rank 0 has a kernel before the sum, as a rank with elements has, and rank 1 has none."""
+
+    def __init__(self):
+        self.backend = select_backend("cuda", Communicator(launch.world()))
+        self.backend.connect({})
+        self.sums, self.ones = self.backend.sums(1), self.backend.to_device(np.ones(1))
+
+    def run(self):
+        if self.backend.comm.rank == 0:
+            self.backend.combine(self.sums.array, 1.0, self.sums.array, 1.0, self.ones)
+        self.sums.start()
+        self.sums.finish()
+
+
+def capture_uneven_work():
     with taking(Path("nccl", True)):
-        backend = select_backend("cuda", Communicator(launch.world()))
-        backend.connect({})
-        replay, sums, ones = backend.replays(), backend.sums(1), backend.to_device(np.ones(1))
-
-        def work():
-            if backend.comm.rank == 0:
-                backend.combine(sums.array, 1.0, sums.array, 1.0, ones)
-            sums.reduce()
-
-        replay(work)
-        with stub.counting() as counts:
-            replay(work)
-        assert sums.read()[0] == 3
-        assert (counts.graph_launches, counts.nccl_groups) == (1, 0)
+        work = UnevenWork()
+        replay = work.backend.replays()
+        replay(work.run)
+        with stub.logged() as calls:
+            replay(work.run)
+        assert work.sums.read()[0] == 3
+        launched = [call for call in calls if call["call"] in ("graph", "nccl", "kernel")]
+        assert [call.get("flags") for call in launched] == [graphs.USE_NODE_PRIORITY]
 
 
 @pytest.mark.usefixtures("stub_runtime")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from neko_py.solvers.jacobi import Scaling
 from neko_py.solvers.krylov.gmres import LeastSquares
 from tests.solvers.problems import Problem, shared_box
 
@@ -34,3 +35,13 @@ def test_an_exact_preconditioner_leaves_a_residual_that_is_not_underestimated():
     problem = Problem(shared_box(), tolerance=1e-14, **keys)
     assert problem.true_residual(problem.solve())[0] < 1e-14
     assert problem.result.iterations <= 4
+
+
+def test_a_breakdown_is_no_blow_up(monkeypatch):
+    """A preconditioner that gives zero leaves nothing to build the next vector from."""
+    keys = {"type": "gmres", "preconditioner": "jacobi", "max_iterations": 5}
+    problem = Problem(shared_box(), strict=False, **keys)
+    monkeypatch.setattr(Scaling, "apply", lambda _, z, r, scale: z.fill(0))
+    assert not problem.solve().any()
+    assert problem.result.final_residual == pytest.approx(problem.result.initial_residual)
+    assert not problem.result.converged

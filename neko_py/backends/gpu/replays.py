@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,6 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from neko_py.backends.backend import Replays
+from neko_py.backends.gpu.graphs import capture
 from neko_py.backends.gpu.launches import Launch
 from neko_py.backends.operands import Array
 
@@ -74,7 +76,7 @@ class Recording:
             # Not so a lone message: NCCL needs all ranks to capture it, and others have kernels.
             is_lone_kernel = len(stretch) == 1 and isinstance(stretch[0], Launch)
             if fits_a_graph and backend.uses_graphs and not is_lone_kernel:
-                self.calls.append(_capture(backend, stretch).launch)
+                self.calls.append(capture(backend, stretch).launch)
             else:
                 self.calls += stretch
 
@@ -124,28 +126,27 @@ def _fit_graphs(steps: list[Step]) -> list[bool]:
     return fits
 
 
-def _capture(backend: GpuBackend, steps: list[Step]) -> Any:
-    """The default stream cannot be captured, but it can run a graph from another."""
-    with backend.capture_stream as stream:
-        stream.begin_capture()
-        try:
-            for step in steps:
-                step()
-        finally:
-            graph = stream.end_capture()
-    return graph
+class Key(NamedTuple):
+    function: Any
+    context: Hashable
+    #: With each array's identity in its place.
+    arguments: tuple[Any, ...]
 
 
-class _Entry:
-    """What is known of one function with one set of arguments."""
+@dataclass
+class Entry:
+    """What is known of one method with one set of arguments."""
 
-    __slots__ = ("arrays", "numbers", "recording", "version")
+    #: Weak references, by their places among the arguments.
+    arrays: dict[int, Any]
+    recording: Recording | None = None
+    #: That of the coefficients which the recording has.
+    version: int = -1
+    #: The call that came after this one the last time.
+    following: Key | None = None
 
-    def __init__(self, arrays: list[Any]) -> None:
-        self.arrays = [weakref.ref(array) for array in arrays]
-        self.recording: Recording | None = None
-        self.numbers: list[float] = []
-        self.version = -1
+    def is_alive(self) -> bool:
+        return all(reference() is not None for reference in self.arrays.values())
 
 
 class GpuReplays(Replays):
@@ -155,50 +156,61 @@ class GpuReplays(Replays):
 
     def __init__(self, backend: GpuBackend, context: Callable[[], Hashable]) -> None:
         self._backend, self._context = backend, context
-        self._entries: dict[tuple[Any, ...], _Entry] = {}
+        self._entries: dict[Key, Entry] = {}
+        self._latest: Entry | None = None
         self._version = 0
 
     def outdate(self) -> None:
         self._version += 1
 
-    def __call__(self, function: Callable[..., None], *arguments: Any) -> None:
+    def __call__(self, method: Any, *arguments: Any) -> None:
         backend = self._backend
-        # A profile times the parts of the function, so it has to be called.
+        # A profile times the parts of the method, so it has to be called.
         if backend.traced is not None or backend.comm.stopwatch.synchronize:
-            return function(*arguments)
+            return method(*arguments)
         # A bound method would tie its object to this one, and delay the release of its memory.
-        key: list[Any] = [getattr(function, "__func__", function), self._context()]
-        arrays, numbers = [], []
-        for argument in arguments:
-            if isinstance(argument, float):
-                numbers.append(argument)
-            elif isinstance(argument, backend.xp.ndarray):
-                arrays.append(argument)
-                key.append(id(argument))
-            else:
-                key.append(argument)
-        entry = self._entries.get(tuple(key))
-        if entry is None or any(reference() is None for reference in entry.arrays):
-            self._add(tuple(key), arrays)
-            return function(*arguments)
-        if entry.version != self._version or entry.numbers != numbers:
-            self._renew(entry, backend.trace(function, *arguments), arrays)
-            entry.version, entry.numbers = self._version, numbers
-        assert entry.recording
-        for call in entry.recording.calls:
+        identities = (id(a) if isinstance(a, backend.xp.ndarray) else a for a in arguments)
+        key = Key(method.__func__, self._context(), tuple(identities))
+        if self._latest:
+            self._latest.following = key
+        entry = self._entries.get(key)
+        if entry is None or not entry.is_alive():
+            self._latest = self._add(key, arguments)
+            return method(*arguments)
+        self._latest = entry
+        for call in self._renewed(entry, method, arguments).calls:
             call()
+        self._look_ahead(entry.following, method.__self__, arguments)
 
-    def _add(self, key: tuple[Any, ...], arrays: list[Any]) -> None:
-        entries = self._entries
-        for old in [k for k, e in entries.items() if any(a() is None for a in e.arrays)]:
-            del entries[old]
-        if len(entries) >= MAX_RECORDINGS:
-            entries.clear()
-        entries[key] = _Entry(arrays)
+    def _add(self, key: Key, arguments: tuple[Any, ...]) -> Entry:
+        self._entries = {key: entry for key, entry in self._entries.items() if entry.is_alive()}
+        if len(self._entries) >= MAX_RECORDINGS:
+            self._entries.clear()
+        arrays = {k: weakref.ref(a) for k, a in enumerate(arguments) if _is_on_device(a)}
+        entry = self._entries[key] = Entry(arrays)
+        return entry
 
-    def _renew(self, entry: _Entry, steps: list[Step], given: list[Array]) -> None:
-        recording = entry.recording
-        if recording and self._backend.route.all_agree(recording.does_the_same(steps)):
+    def _renewed(self, entry: Entry, method: Any, arguments: Sequence[Any]) -> Recording:
+        recording, backend = entry.recording, self._backend
+        if recording and entry.version == self._version:
+            return recording
+        steps = backend.trace(method, *arguments)
+        if recording and backend.route.all_agree(recording.does_the_same(steps)):
             recording.take_numbers(steps)
         else:
-            entry.recording = Recording(self._backend, steps, given)
+            recording = Recording(backend, steps, [arguments[place] for place in entry.arrays])
+        entry.recording, entry.version = recording, self._version
+        return recording
+
+    def _look_ahead(self, key: Key | None, owner: Any, given: Sequence[Any]) -> None:
+        """While the GPU is busy, renew the recording that came next the last time."""
+        if key is None or key.context != self._context():
+            return
+        following, arguments = self._entries.get(key), list(key.arguments)
+        if not following or not following.recording or following.version == self._version:
+            return
+        for place, reference in following.arrays.items():
+            arguments[place] = reference()
+            if not any(arguments[place] is array for array in given):
+                return
+        self._renewed(following, key.function.__get__(owner), arguments)

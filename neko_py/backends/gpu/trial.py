@@ -27,6 +27,8 @@ FACTORS = (1.0, 2.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0)
 UNTIMED_ROUNDS = 3
 #: The length of the vector that is worked on while the messages travel.
 OWN_VALUES = 1000
+#: The length of a sum like that of the coarse solve.
+LONG_SUM = 20_000
 
 
 class WrongResult(Exception):
@@ -48,19 +50,28 @@ class Trial:
         self._incoming = np.concatenate(none + [_pattern(r, neighbours[r]) for r in ranks])
         self._own = _pattern(comm.rank, OWN_VALUES)
         self._own_total = comm.sum(self._own.sum())
+        self._long_terms = _pattern(comm.rank, LONG_SUM)
+        self._long_sums = comm.sum(self._long_terms)
 
     def run(self, backend: GpuBackend) -> float:
         """The seconds of the fastest round. This calls MPI only if the back end's route does."""
-        work, seconds = _Round(backend, self._slot_ranks, self._outgoing, self._own), []
+        work, seconds = (
+            _Round(backend, self._slot_ranks, self._outgoing, self._own, self._long_terms),
+            [],
+        )
         replay = backend.replays()
         for factor in FACTORS:
+            if factor != work.factor:
+                work.factor = factor
+                replay.outdate()
             began = time.perf_counter()
-            replay(work.run, factor)
+            replay(work.run)
             total = float(work.sums.read()[0])
             seconds.append(time.perf_counter() - began)
             backend.synchronize()
             weight = sum(factor + k for k in range(len(PASSES)))
             results = (
+                (backend.to_host(work.long_sums.array), factor * self._long_sums),
                 (total, weight * self._own_total),
                 (backend.to_host(work.own_sum), weight * (self._own + self._own_total)),
                 (backend.to_host(work.received_sums[3]), factor * self._incoming.repeat(3)),
@@ -75,9 +86,15 @@ class Trial:
 
 class _Round:
     def __init__(
-        self, backend: GpuBackend, slot_ranks: np.ndarray, outgoing: np.ndarray, own: np.ndarray
+        self,
+        backend: GpuBackend,
+        slot_ranks: np.ndarray,
+        outgoing: np.ndarray,
+        own: np.ndarray,
+        long_terms: np.ndarray,
     ) -> None:
-        self._backend, self.is_wrong = backend, False
+        self._long_terms, self.long_sums = backend.to_device(long_terms), backend.sums(LONG_SUM)
+        self._backend, self.is_wrong, self.factor = backend, False, 0.0
         self._own, self.own_sum = backend.to_device(own), backend.zeros(len(own))
         self.sums, kinds = backend.sums(1), dict(PASSES)
         #: These three are by the width.
@@ -89,8 +106,8 @@ class _Round:
             if len(slot_ranks)
         }
 
-    def run(self, factor: float) -> None:
-        backend, own_sum = self._backend, self.own_sum
+    def run(self) -> None:
+        backend, own_sum, factor = self._backend, self.own_sum, self.factor
         for k, (width, _) in enumerate(PASSES):
             exchange, received_sum = self._exchanges.get(width), self.received_sums[width]
             if exchange:
@@ -101,6 +118,9 @@ class _Round:
                 exchange.finish()
                 earlier = received_sum if PASSES[k] in PASSES[:k] else None
                 backend.combine(received_sum, 1.0, exchange.received, 1.0, earlier)
+        backend.combine(self.long_sums.array, factor, self._long_terms)
+        self.long_sums.start()
         backend.dots(self.sums.array, own_sum[None], 1)
+        self.long_sums.finish()
         self.sums.reduce()
         backend.add_constant(own_sum, self.sums.array, 1.0)

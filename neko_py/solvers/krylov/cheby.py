@@ -28,7 +28,6 @@ class ChebyshevIteration(VerifiedMethod):
     vector_count = 3
 
     def update(self) -> None:
-        super().update()
         start, image, _ = self.vectors
 
         def apply(out: Array, x: Array) -> None:

@@ -46,6 +46,8 @@ class LeastSquares:
         #: The rotated columns; and before each rotation, the diagonal entry and the residual.
         self._columns: list[list[float]] = []
         self._diagonal, self._residuals = 0.0, [norm]
+        #: Whether the last column has nothing below its diagonal, so that no vector can follow.
+        self.has_broken_down = False
 
     @property
     def residual(self) -> float:
@@ -66,7 +68,7 @@ class LeastSquares:
         self._rotate(below)
 
     def _rotate(self, below: float) -> None:
-        length = math.hypot(self._diagonal, below)
+        length, self.has_broken_down = math.hypot(self._diagonal, below), below == 0
         cos, sin = (self._diagonal / length, below / length) if length else (0.0, 1.0)
         self._columns[-1][-1] = length or 1.0
         self._rotations.append((cos, sin))
@@ -125,7 +127,7 @@ class FlexibleGmres(KrylovMethod):
         """Go on from the first iteration, and tell whether the solve is done."""
         for j in itertools.count(1):
             done = convergence.is_done(problem.residual * problem.residual)
-            if done or j == self._size or not problem.residual > floor:
+            if done or j == self._size or problem.has_broken_down or not problem.residual > floor:
                 break
             self.replay(self._iteration, j)
             column, below = self._read_column(j)

@@ -41,7 +41,7 @@ def logged():
     | copy                      | stream, bytes, direction (to_device, to_host, within), pageable |
     | memset                    | stream, bytes                                                   |
     | nccl                      | stream, operations: each has kind, bytes and perhaps peer       |
-    | graph                     | stream, graph, nodes                                            |
+    | graph                     | stream, graph, flags, nodes                                     |
     | event_record, event_wait  | stream, event                                                   |
     | wait                      | stream, on (stream, event, copy, device, free), perhaps event   |
     | capture; instantiate      | stream; graph                                                   |

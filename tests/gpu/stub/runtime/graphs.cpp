@@ -12,6 +12,7 @@ struct Executable {
     std::string description;
     // Launches of one graph never overlap.
     NodePtr last_launch;
+    u64 flags = 0;
 };
 
 int executables_made = 0;
@@ -153,14 +154,20 @@ int cudaGraphInstantiate(Executable** executable, Graph* graph, u64) {
     });
 }
 
+int cuGraphInstantiate(Executable** executable, Graph* graph, u64 flags) {
+    const int status = cudaGraphInstantiate(executable, graph, flags);
+    if (status == SUCCESS) (*executable)->flags = flags;
+    return status;
+}
+
 int cudaGraphLaunch(Executable* executable, void* handle) {
     return guarded(__func__, [&] {
         Stream& stream = stream_for_work(handle);
         if (stream.capture)
             throw break_capture(*stream.capture, CAPTURE_UNSUPPORTED,
                                 "a graph cannot be launched into a capture");
-        log_call(text(R"("call":"graph","graph":%d,"stream":%d,"nodes":)", executable->id,
-                      stream.id) + executable->description);
+        log_call(text(R"("call":"graph","graph":%d,"flags":%d,"stream":%d,"nodes":)",
+                      executable->id, int(executable->flags), stream.id) + executable->description);
         if (setting("graphs") != "skip") launch_graph(*executable, stream);
     });
 }
