@@ -103,16 +103,19 @@ def test_a_recording_keeps_no_array_of_the_caller_alive():
     backend.connect({})
     replay, pool = backend.replays(), backend.xp.get_default_memory_pool()
 
-    def work(x, factor):
-        backend.combine(x[0], factor, x[0])
-        backend.combine(x[1], 1.0, x[1], 1.0, x[0])
-        backend.on_host(backend.combine, x[2], 1.0, x[1])
+    class Work:
+        def run(self, x):
+            backend.combine(x[0], self.factor, x[0])
+            backend.combine(x[1], 1.0, x[1], 1.0, x[0])
+            backend.on_host(backend.combine, x[2], 1.0, x[1])
 
+    work = Work()
     for _ in range(2):  # the second array may well get the identity and the address of the first
         x = backend.to_device(np.ones((3, 10_000)))
         with counting_graphs() as launches:
-            for factor in (2.0, 3.0, 4.0):
-                replay(work, x, factor)
+            for work.factor in (2.0, 3.0, 4.0):
+                replay.outdate()
+                replay(work.run, x)
         assert launches == [2] and (backend.to_host(x).T == [24, 33, 33]).all()
         used, size, reference = pool.used_bytes(), x.nbytes, weakref.ref(x)
         del x
