@@ -22,15 +22,17 @@ class Replays:
     messages once for each set of arguments, and then replays them as a graph. So a method must:
 
     - act only through the back end's kernels, exchanges and sums, or through `Backend.on_host`;
-    - depend only on its arguments, and on state whose every change is followed by `outdate`;
+    - depend only on its arguments, and on what is constant or is given to `depend_on`;
     - be called by all ranks alike. Arrays among the arguments are told apart by their identity.
     """
 
     def __call__(self, method: Any, *arguments: Any) -> None:
         method(*arguments)
 
-    def outdate(self) -> None:
-        """Coefficients may have changed. A graph that differs only in its numbers is kept."""
+    def depend_on(self, *coefficients: Any) -> None:
+        """Name the numbers and fields that the methods now use. A field's values may change
+        freely, and a graph that differs only in its numbers is kept.
+        """
 
 
 class Backend(Kernels):

@@ -63,6 +63,7 @@ class Fluid(Equation):
         self.fastest_point = self.cfl_rate.fastest_point
         self._full_stress = bool(settings.full_stress_formulation or settings.nut_field)
         self._reasons_logged: set[str] = set()
+        self._replay = space.backend.replays(space.workspace.lent)
 
         strict = settings.strict_convergence
         self._pressure_solver = LinearSolver(
@@ -144,15 +145,19 @@ class Fluid(Equation):
 
     def _form_force(self, force: Array, explicit: Array, mu: Property) -> None:
         """B F, assembled. Where mu is uniform, div(2 mu S) = -mu curl curl u."""
+        self._nu = mu.typical / self.density if mu.field is None else None
+        self._replay.depend_on(self._nu, self.density)
+        self._replay(self._add_viscous_force, force, explicit, mu.field)
+
+    def _add_viscous_force(self, force: Array, explicit: Array, mu: Array) -> None:
         space, backend, metrics = self.space, self.space.backend, self.space.metrics
         backend.curl(force, self.velocity, metrics)
         space.assemble(force)
-        if mu.field is None:
-            nu = mu.typical / self.density
-            backend.curl(force, force, metrics, -nu, weight=space.inverse_mass, base=explicit)
+        if self._nu is not None:
+            backend.curl(force, force, metrics, -self._nu, weight=space.inverse_mass, base=explicit)
         else:
             backend.curl(force, force, metrics, weight=space.inverse_mass)
-            self._add_varying_viscosity(force, explicit, mu.field)
+            self._add_varying_viscosity(force, explicit, mu)
         space.assemble(force)
 
     def _weak_divergence(self, rhs: Array, force: Array, rate: float) -> None:

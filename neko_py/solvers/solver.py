@@ -32,7 +32,7 @@ class LinearSolver:
         self._build()
         size = settings.projection_space_size
         self.projection = Projection(self.system, size) if size else None
-        self._failures = 0
+        self._replay, self._failures = space.backend.replays(), 0
         self._timed, self._region = space.comm.stopwatch, f"{name.split()[0].capitalize()}_solve"
 
     def _build(self) -> None:
@@ -59,8 +59,7 @@ class LinearSolver:
         """
         system, settings, projection = self.system, self.settings, self.projection
         if operator.varies or operator != self._prepared_for:
-            if not operator.launches_as(system.operator):
-                self._method.replay.outdate()
+            self._method.replay.depend_on(*operator)
             system.operator, self._prepared_for = operator, None if operator.varies else operator
             self._preconditioner.update()
             self._method.update()
@@ -81,7 +80,7 @@ class LinearSolver:
 
         system.subtract_from(b, x)
         if system.singular:  # only a right-hand side of zero sum has a solution
-            system.remove_mean(b, system.space.global_points)
+            self._replay(system.remove_mean, b, system.space.global_points)
         if projection:
             with system.space.borrow(x) as increment:
                 with self._timed("Project on"):
@@ -92,13 +91,13 @@ class LinearSolver:
         else:
             self._iterate(x, b, convergence)
         if system.singular:
-            system.remove_mean(x, system.space.global_points)
+            self._replay(system.remove_mean, x, system.space.global_points)
         system.close_seams(x)
         self._judge(convergence.result)
         return convergence.result
 
     def _iterate(self, x: Array, residual: Array, convergence: Convergence) -> None:
-        self.system.assemble(residual)
+        self._replay(self.system.assemble, residual)
         with self._timed(self._region):
             self._method.solve(x, residual, convergence)
 

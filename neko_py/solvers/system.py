@@ -97,13 +97,6 @@ class Operator(NamedTuple):
         parts = self.h1_field, self.h2_field, self.drag, self.mobility
         return any(part is not None for part in parts)
 
-    def launches_as(self, other: Operator) -> bool:
-        """Whether the two differ only in the values that their fields hold."""
-        return all(
-            a is b if getattr(a, "ndim", 0) or getattr(b, "ndim", 0) else a == b
-            for a, b in zip(self, other, strict=True)
-        )
-
     @property
     def in_medium(self) -> bool:
         return self.drag is not None or self.mobility is not None

@@ -114,7 +114,7 @@ def test_a_recording_keeps_no_array_of_the_caller_alive():
         x = backend.to_device(np.ones((3, 10_000)))
         with counting_graphs() as launches:
             for work.factor in (2.0, 3.0, 4.0):
-                replay.outdate()
+                replay.depend_on(work.factor)
                 replay(work.run, x)
         assert launches == [2] and (backend.to_host(x).T == [24, 33, 33]).all()
         used, size, reference = pool.used_bytes(), x.nbytes, weakref.ref(x)

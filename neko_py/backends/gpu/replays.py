@@ -107,6 +107,10 @@ def _is_on_device(argument: Any) -> bool:
     return hasattr(getattr(argument, "data", None), "ptr")
 
 
+def _is_same(one: Any, other: Any) -> bool:
+    return one is other if _is_on_device(one) or _is_on_device(other) else bool(one == other)
+
+
 def _fit_graphs(steps: list[Step]) -> list[bool]:
     """Which steps a graph can hold. It takes both ends of a branch, or neither."""
     fits = [isinstance(step, Launch) or step.is_stream_ordered for step in steps]
@@ -158,10 +162,13 @@ class GpuReplays(Replays):
         self._backend, self._context = backend, context
         self._entries: dict[Key, Entry] = {}
         self._latest: Entry | None = None
+        self._coefficients: tuple[Any, ...] = ()
         self._version = 0
 
-    def outdate(self) -> None:
-        self._version += 1
+    def depend_on(self, *coefficients: Any) -> None:
+        earlier, self._coefficients = self._coefficients, coefficients
+        if len(earlier) != len(coefficients) or not all(map(_is_same, earlier, coefficients)):
+            self._version += 1
 
     def __call__(self, method: Any, *arguments: Any) -> None:
         backend = self._backend

@@ -61,9 +61,8 @@ class Trial:
         )
         replay = backend.replays()
         for factor in FACTORS:
-            if factor != work.factor:
-                work.factor = factor
-                replay.outdate()
+            work.factor = factor
+            replay.depend_on(factor)
             began = time.perf_counter()
             replay(work.run)
             total = float(work.sums.read()[0])
