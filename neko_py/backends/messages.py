@@ -6,6 +6,7 @@ in host memory; `gpu/routes.py` has those for a GPU.
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from neko_py.stopwatch import NEIGHBOURS, REDUCTION
 
 WHOLE = slice(None)
 _TAG = 6543
+#: Requests that have yet to be freed.
+_unused: list[Any] = []
 
 
 class Message(NamedTuple):
@@ -43,16 +46,17 @@ def persistent_requests(owner: object, mpi: Any, buffer: Any, plan: list[Message
         )
         for message in plan
     ]
-    weakref.finalize(owner, _free, requests)
+    weakref.finalize(owner, _free, requests, threading.get_ident())
     return requests
 
 
-def _free(requests: list[Any]) -> None:
+def _free(requests: list[Any], thread: int) -> None:
+    """The garbage collector may call this in any thread, but only one may call MPI."""
     from mpi4py import MPI
 
-    if not MPI.Is_finalized():
-        for request in requests:
-            request.Free()
+    _unused.extend(requests)
+    while _unused and threading.get_ident() == thread and not MPI.Is_finalized():
+        _unused.pop().Free()
 
 
 class Exchange:

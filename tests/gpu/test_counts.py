@@ -7,7 +7,7 @@ from tests.gpu.counts import count_step
 from tests.support.cases import tiny_case
 from tests.support.shared import shared_path
 
-pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("stub_runtime", "workdir")]
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("stub_runtime", "gpu", "workdir")]
 
 #: By now the projection holds its 20 solutions.
 STEP = 30
@@ -15,7 +15,7 @@ STEP = 30
 
 def check_budget(step):
     counts, smallest_field = step.device, 4 * step.points
-    assert step.iterations < counts.launches <= 300
+    assert step.iterations < counts.launches <= 50
     assert step.iterations <= counts.waits + counts.pageable_uploads <= step.iterations + 10
     assert max(counts.copies) < min(1024, smallest_field)
     assert not counts.allocations
