@@ -105,7 +105,7 @@ class DeviceCheck:
             curved, _ = self._fullest(share.with_sizes(curved=1.0))
             fewest, most = _enough(load, gpus), _enough(curved, gpus)
             count = f"{fewest:,} GPUs" + f" ({most:,} if all elements are curved)" * (most > fewest)
-            raise _refusal(self._problem(share, load, "about {} or more", count))
+            raise _refusal(self._problem(share, load, "at least {}", count))
 
     def before_set_up(self, share: Share) -> None:
         """Also logs the need, and warns of a run that may not fit."""

@@ -77,6 +77,9 @@ def _processor() -> str:
 def _driver(backend: Backend) -> dict[str, str]:
     try:
         runtime = backend.xp.cuda.runtime
-        return {"Driver": f"{runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"}
+        driver, own = runtime.driverGetVersion(), runtime.runtimeGetVersion()
+        if backend.name == "cuda":
+            driver, own = (f"CUDA {n // 1000}.{n % 1000 // 10}" for n in (driver, own))
+        return {"Driver": f"for {driver}, with the runtime of {own}"}
     except (AttributeError, RuntimeError):  # NumPy has no driver
         return {}

@@ -66,6 +66,7 @@ class Suite:
                 gc.collect()  # frees the device memory of the part before
                 report.add("", *part())
         report.add("", "Times are those of the slowest rank. An element of order N counts N^3 DOF.")
+        report.add("The rates compare with nekRS's only at the same order and a like size.")
         return report.path
 
     def _back_end(self, description: str) -> list[str]:

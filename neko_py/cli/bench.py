@@ -9,6 +9,7 @@ import click
 from neko_py import launch
 from neko_py.cli.console import console_log
 from neko_py.cli.run import run
+from neko_py.errors import NekoError
 
 
 @click.command(params=[option for option in run.params if option.name == "backend"])
@@ -39,11 +40,16 @@ def bench(backend: str, elements: int | None, order: int, steps: int, output: Pa
     Start it as you would a run, with one rank for each GPU or core. It needs no case file.
     """
     from neko_py.backends import select_backend
+    from neko_py.backends.gpu.backend import DeviceMemoryError
     from neko_py.benchmarks.suite import Suite
     from neko_py.parallel import Communicator
 
     comm = Communicator(launch.world())
     with console_log(quiet=True):
-        path = Suite(select_backend(backend, comm), order, elements, steps).run(output, click.echo)
+        suite = Suite(select_backend(backend, comm), order, elements, steps)
+        try:
+            path = suite.run(output, click.echo)
+        except DeviceMemoryError:  # its own advice is for a case
+            raise NekoError("The GPU is full. Lower --elements or --order.") from None
     if comm.rank == 0:
         click.echo(f"\nThis report is in {path}.")

@@ -56,7 +56,7 @@ def doctor(architecture: str | None, orders: str, elements: int | None, dimensio
 
     comm, chosen = Communicator(launch.world()), parse_orders(orders)
     say: Say = click.echo if comm.rank == 0 else lambda _: None
-    with console_log():
+    with console_log(quiet=True):
         if architecture is None:
             _report(comm, chosen, dimension, elements, say)
             return
@@ -85,11 +85,11 @@ def _compile(architecture: str, orders: list[int], dimension: int, say: Say) -> 
     rows, usages = survey(architecture, orders, dimension), []
     local = "scratch" if is_amd(architecture) else "stack"
     say(f"Registers per thread; shared memory, {local} and spills in bytes; for {architecture}.")
-    say(f"order  {'kernel':<36}threads  registers  shared{local:>9}  spills")
+    say(f"order  {'kernel':<40}threads  registers  shared{local:>9}  spills")
     for order, label, use in rows:
         usages.append(use)
         say(
-            f"{order or 'any':>5}  {label:<36}{use.threads:7}{use.registers:11}{use.shared:8}"
+            f"{order or 'any':>5}  {label:<40}{use.threads:7}{use.registers:11}{use.shared:8}"
             f"{use.stack:9}{use.spills:8}" + f"  FAILED: {use.fault}" * bool(use.fault)
         )
     failed, spilling = sum(bool(use.fault) for use in usages), sum(use.spills > 0 for use in usages)
@@ -132,6 +132,8 @@ def _report(
                     f"{failed} of the kernels disagree with the CPU. Use `--backend cpu`."
                 )
             say("Every kernel agrees with the CPU.")
+            if paths := [str(outcome.path) for outcome in backend.outcomes if outcome.has_failed]:
+                say(f"Runs will leave out what failed above: {'; '.join(paths)}.")
 
 
 def _drivers() -> str:
@@ -209,12 +211,12 @@ def _check_kernels(
     elements = elements or min(TIMED_POINTS // (order + 1) ** dimension, 65_536)
     copy, failed = checkup.copy_bandwidth(backend, elements * (order + 1) ** dimension), 0
     say(f"\nOrder {order}, timed on {elements:,} elements. A copy moves {copy / 1e9:.0f} GB/s.")
-    say(f"{'kernel':<36}difference  microseconds    GB/s  of copy")
+    say(f"{'kernel':<40}difference  microseconds    GB/s  of copy")
     for found in checkup.examine(backend, order, elements, dimension):
         speed = found.bytes_moved / found.seconds
         failed += not found.agrees
         say(
-            f"{found.label:<36}{found.difference:10.1e}{1e6 * found.seconds:14.1f}"
+            f"{found.label:<40}{found.difference:10.1e}{1e6 * found.seconds:14.1f}"
             f"{speed / 1e9:8.0f}{speed / copy:9.0%}" + "  WRONG" * (not found.agrees)
         )
     return failed

@@ -18,6 +18,8 @@ import numpy as np
 #: These write to their first argument.
 _WRITERS = ("copyto", "put", "put_along_axis", "putmask", "place", "fill_diagonal", "shuffle", "at")
 _IN_PLACE = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
+#: CuPy returns a plain array from these.
+_METHODS = ("copy", "astype", "clip", "sum", "mean", "min", "max", "std", "take", "__getitem__")
 #: What CuPy says when host and device values meet.
 _REFUSALS = (
     "Implicit conversion to a NumPy array",
@@ -78,6 +80,15 @@ def _array_class(cupy: Any) -> type:
         def __setitem__(self, where: Any, value: Any) -> None:
             super().__setitem__(where, uploaded(value))
 
+    def keeping_the_class(name: str) -> Callable[..., Any]:
+        def method(self: Any, *arguments: Any, **options: Any) -> Any:
+            result = getattr(cupy.ndarray, name)(self, *arguments, **options)
+            return result.view(type=HookArray) if type(result) is cupy.ndarray else result
+
+        return method
+
+    for name in _METHODS:
+        setattr(HookArray, name, keeping_the_class(name))
     for operation in _IN_PLACE:
         setattr(HookArray, f"__i{operation}__", in_place(f"__i{operation}__"))
     return HookArray

@@ -72,6 +72,8 @@ def show(step):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 3 or not sys.argv[2].isdigit() or int(sys.argv[2]) < 4:
+        sys.exit("Give a case file, and the number of the step to count, from 4 on.")
     stub.install()
     loaded = Case.load(Path(sys.argv[1]).resolve())
     comm = Communicator(launch.world())

@@ -37,6 +37,8 @@ def taking(path, turn=0):
     """Forces a path, in one of the `ORDERS`. MPI crashes if it wrongly gets device memory."""
     variables = {ROUTE: "" if path.route == "local" else path.route}
     variables[GRAPHS] = str(int(path.uses_graphs))
+    if path.route == "mpi":
+        variables[OVERRIDE] = "1"
     mpi = "crash" if path.route in ("host", "nccl") else "aware"
     with mock.patch.dict(os.environ, variables), stub.switched(mpi=mpi, **ORDERS[turn % 4]):
         yield

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from neko_py.backends.gpu.choice import GRAPHS, ROUTE, TIME_LIMIT, Path
+from neko_py.backends.gpu.gpu_aware import OVERRIDE
 from tests.gpu.commands import Command, run_commands
 from tests.gpu.compare import run_in
 from tests.gpu.flows import TIGHT
@@ -119,6 +120,8 @@ def test_slow_nccl_overrides_and_their_mistakes():
         "is 'soon'; give a number of seconds": running("c", **{TIME_LIMIT: "soon"}),
         "is '-1'; give a number of seconds": running("d", **{TIME_LIMIT: "-1"}),
         "is 'nan'; give a number of seconds": running("e", **{TIME_LIMIT: "nan"}),
+        f"{OVERRIDE}=1 overrides": running("e1", "mpi=crash", **{ROUTE: "mpi", OVERRIDE: ""}),
+        f"here ({OVERRIDE}=0)": running("e2", "mpi=crash", **{ROUTE: "mpi", OVERRIDE: "0"}),
         "NCCL is not installed": running("f", "nccl=absent@1", **{ROUTE: "nccl"}),
         f"{ROUTE}=nccl cannot be used here": running("g", "nccl=wrong", **{ROUTE: "nccl"}),
         f"{ROUTE}=mpi cannot be used here": running("h", "mpi=garbage", **{ROUTE: "mpi"}),

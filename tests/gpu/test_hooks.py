@@ -30,6 +30,8 @@ def field_set(name):
         'f["u"] += host',
         'u = f["u"]; u *= host; u -= host; u /= host; u **= host',
         'f["u"][0] = host[1]',
+        'f["v"] = f.x.copy() * host + f.x.astype(float) * host + f.x.max() * host',
+        'f["v"] = f.x.mean(axis=0) * host[0] + f.x[host > 1.5].sum() * host',
         'f["u"][:, 1] = [5, 6]',
         'f["u"][host > 1.5] = 0',
         'f["v"] = host * f.x + f.y / host - [1, 2, 3]',

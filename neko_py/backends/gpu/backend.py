@@ -87,7 +87,8 @@ class GpuBackend(Backend):
             best, self.outcomes = choose_path(self, neighbours, self._earlier_summation)
             assert best.route
             self.route, self.uses_graphs = best.route, best.path.uses_graphs
-            self.description += f"; {best.path}"
+            failed = [f"left out: {outcome}" for outcome in self.outcomes if outcome.has_failed]
+            self.description = "; ".join([self.description, str(best.path), *failed])
 
     def state(self) -> dict[str, Any]:
         return {"summation": self.route.summation, "ranks": self.comm.size}

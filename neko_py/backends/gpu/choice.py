@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from neko_py.backends.gpu.devices import brief
-from neko_py.backends.gpu.gpu_aware import gpu_aware_mpi
+from neko_py.backends.gpu.gpu_aware import OVERRIDE, gpu_aware_mpi
 from neko_py.backends.gpu.nccl import NcclRoute, load_nccl
 from neko_py.backends.gpu.routes import MpiRoute, Route
 from neko_py.backends.gpu.trial import Trial, WrongResult
@@ -59,6 +59,8 @@ class Outcome(NamedTuple):
     #: Why the path cannot be used, or nothing.
     problem: str = ""
     route: Route | None = None
+    #: Whether it was tried and went wrong, and is not just missing.
+    has_failed: bool = False
 
     def __str__(self) -> str:
         return f"{self.path}: {self.problem or f'right, in {1e6 * self.seconds:.0f} microseconds'}"
@@ -101,13 +103,14 @@ def choose_path(
     outcomes = _Trials(backend, neighbours, overrides).run_all()
     allowed = [outcome for outcome in outcomes if _is_allowed(outcome.path, overrides)]
     working = [outcome for outcome in allowed if not outcome.problem]
+    given = {ROUTE: overrides.route * (comm.size > 1), GRAPHS: overrides.graphs}
+    names = " and ".join(f"{name}={value}" for name, value in given.items() if value)
     if not working:
-        given = {ROUTE: overrides.route, GRAPHS: overrides.graphs}
-        names = " and ".join(f"{name}={value}" for name, value in given.items() if value)
-        problems = "; ".join(map(str, allowed))
+        problems = "; ".join(dict.fromkeys(outcome.problem for outcome in allowed))
         message = f"{names} cannot be used here ({problems}). Unset it to take what works."
         raise on_all_ranks(InputError(message))
     reason = "as the environment asks" if len(allowed) == 1 else "the fastest that is right"
+    reason += f" under {names}" * (len(allowed) > 1 and bool(names))
     alike = [o for o in working if o.route and o.route.summation == earlier_summation]
     if alike and len(alike) < len(working):
         working, reason = alike, f"since the checkpoint's run summed with {earlier_summation}"
@@ -177,16 +180,17 @@ class _Trials:
     def _obstacle(self, route: str) -> str:
         """Why a route is not even tried, or nothing."""
         comm, backend = self._comm, self._backend
-        if route == "mpi" and self._overrides.route != "mpi":
+        if route == "mpi":
             is_aware, reason = gpu_aware_mpi(comm, backend.name)
             if not is_aware:
-                return reason
+                is_asked_for = self._overrides.route == route and OVERRIDE not in reason
+                return reason + f", which {OVERRIDE}=1 overrides" * is_asked_for
             if comm.rank == 0:  # a crash cannot be caught
-                log.info(f"Trying GPU-aware MPI. If it crashes, set {ROUTE}=nccl or host.")
+                log.info(f"Trying GPU-aware MPI. If it crashes, set {OVERRIDE}=0.")
         if route == "nccl":
             gpus = comm.allgather((socket.gethostname(), backend.device.bus))
             if comm.any(load_nccl() is None):
-                return "NCCL is not installed"
+                return "NCCL is not installed (the `nccl` extra)"
             if len(set(gpus)) < len(gpus):
                 return "NCCL needs a GPU for each rank"
         return ""
@@ -220,7 +224,7 @@ class _Trials:
         if problem := _first_cause(comm.allgather(problem)):
             if isinstance(route, NcclRoute):
                 self._give_up(route.communicator)
-            outcome = Outcome(path, problem=problem)
+            outcome = Outcome(path, problem=problem, has_failed=True)
             if comm.rank == 0:
                 log.warning(f"A fast path is left out. {outcome}.")
             return outcome
