@@ -216,7 +216,7 @@ def test_a_failed_step_cannot_be_continued():
 def test_the_user_code_in_the_manual_runs(workdir, monkeypatch, capsys):
     monkeypatch.setattr(simulation_components, "_classes", simulation_components.classes())
     manual = (PROJECT_ROOT / "docs" / "python.md").read_text()
-    *_, hooks, component = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
+    *_, hooks, _for_gpus, component = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     (workdir / "hooks.py").write_text(hooks + component)
     changes = {
         "mesh.periodic": [False, False, True],

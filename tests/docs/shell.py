@@ -83,6 +83,8 @@ def _help_command(words):
     program = words[0]
     if program == "neko-py":
         return [program, words[1] if words[1] in commands.commands else "run"]
+    if program == "scripts/gpu-model":
+        return ["-m", "scripts.gpu_model"]
     if program == "scripts/test":
         return ["-m", "pytest"]
     return ["scripts/roofline.py" if "--kernels" in words else program]  # bench hands over to it

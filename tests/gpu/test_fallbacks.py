@@ -85,10 +85,11 @@ def check_faults(ranks, faults):
         for path in paths:
             said = outcomes[str(path)]
             assert (problem if is_broken(path) else "right, in") in said, (fault, out)
-        assert outcomes[taken].startswith("right") and f"; {taken}\n" in out
+        assert outcomes[taken].startswith("right") and re.search(f"; {taken}[;\n]", out)
         warnings = [line for line in err.splitlines() if "A fast path is left out" in line]
         assert err.splitlines() == warnings and all(problem in line for line in warnings)
         assert len(warnings) == (fault.removesuffix("@1") != "nccl=absent"), (fault, err)
+        assert out.count("; left out: ") == len(warnings)
         if problem == FAILED:  # the rank that only waits is not to blame
             assert warnings[0].endswith(" on rank 1.") == fault.endswith("@1"), warnings
         assert_same_files(f"run{number}", "cpu")

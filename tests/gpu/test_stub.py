@@ -1,6 +1,7 @@
 """The stub runtime catches the faults of kernels and launches that it is there to catch."""
 
 import ctypes
+import gc
 import re
 import subprocess
 import sys
@@ -221,7 +222,9 @@ def test_the_host_finds_nan_in_device_memory_if_mpi_is_not_aware(cupy):
 
 
 def test_memory_is_counted_and_limited(cupy):
-    before = stub.memory_use().now
+    gc.collect()  # or CuPy would, once memory is short, and find the arrays of earlier tests
+    cupy.get_default_memory_pool().free_all_blocks()
+    before = stub.memory_use(restart_peak=True).now
     stub.switch(memory=before + 3 * 2**20)
     first = cupy.empty(2**21, np.uint8)
     assert cupy.cuda.runtime.memGetInfo()[0] == 2**20
