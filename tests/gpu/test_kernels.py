@@ -1,5 +1,7 @@
 """The CUDA kernels against NumPy. The stub runtime also checks their bounds and barriers."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -111,3 +113,18 @@ def test_cfl_passes_on_what_is_not_finite(backend, place, value):
         on_device = sample.converted(backend.to_device)
         on_device.run(backend)
         np.testing.assert_equal(backend.to_host(on_device.arguments[0]), [value])
+
+
+def test_a_kernel_that_spills_is_compiled_again_with_more_registers(stub_runtime, monkeypatch):
+    """The stub knows nothing of registers, so here every kernel is said to spill."""
+    compiled = []
+
+    def spilled(kernel):
+        compiled.append(int(re.search(r"RESIDENT_BLOCKS \((\d+)\)", kernel.code)[1]))
+        return 8
+
+    monkeypatch.setattr(stub_runtime.RawKernel, "local_size_bytes", property(spilled))
+    backend = select_backend("cuda", Communicator())
+    check_against_oracle(backend, next(s for s in samples_of(4) if s.kernel == "gradient"))
+    (kernel,) = backend._kernels.values()
+    assert compiled == [4, 3] and "RESIDENT_BLOCKS (2)" in kernel.function.code
