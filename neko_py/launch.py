@@ -105,6 +105,16 @@ def exit_status(error: BaseException) -> int:
     return error.exit_status if isinstance(error, NekoError) else 1
 
 
+def all_arrive(mpi: Any, seconds: float) -> bool:
+    """A barrier that gives up, and returns False, after so many seconds."""
+    arrival, deadline = mpi.Ibarrier(), time.monotonic() + seconds
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
 class Ending:
     """Turns a failure on one, some or all ranks into one report and the end of all ranks."""
 
@@ -137,13 +147,7 @@ class Ending:
         assert self._failures is not None
         # Higher ranks wait longer, so that few of those that failed ask for the word.
         patience = PATIENCE_SECONDS + math.log2(1 + self._failures.Get_rank())
-        deadline = time.monotonic() + patience * (20 if wait_for_all else 1)
-        arrival = self._failures.Ibarrier()
-        while not arrival.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.005)
-        return True
+        return all_arrive(self._failures, patience * (20 if wait_for_all else 1))
 
     def _wins_the_word(self) -> bool:
         """Of the ranks that failed, the first to ask reports; of several at once, the lowest."""

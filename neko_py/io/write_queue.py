@@ -20,7 +20,7 @@ import numpy as np
 
 from neko_py import interruptions
 from neko_py.io.worker import Worker
-from neko_py.launch import PATIENCE_SECONDS
+from neko_py.launch import PATIENCE_SECONDS, all_arrive
 from neko_py.parallel import Communicator
 
 #: Each file that waits for the worker holds a descriptor.
@@ -181,13 +181,7 @@ class WriteQueue:
             return True
         patience = PATIENCE_SECONDS * (20 if getattr(error, "on_all_ranks", False) else 1)
         # A late rank passes the first barrier even if another has given up. It fails the second.
-        for _ in range(2):
-            arrival, deadline = self._comm.mpi.Ibarrier(), time.monotonic() + patience
-            while not arrival.Test():
-                if time.monotonic() > deadline:
-                    return False
-                time.sleep(0.005)
-        return True
+        return all(all_arrive(self._comm.mpi, patience) for _ in range(2))
 
     def _discard(self) -> None:
         while self._pending:

@@ -10,7 +10,6 @@ import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -45,8 +44,8 @@ def tolerant(xp: Any) -> Any:
     if xp is np:
         return np
     module = _TolerantModule(xp, _array_class(xp))
-    # Hooks get CuPy itself, and its `interp` is the one function that is seldom called without
-    # a list. This only adds to the arguments that it accepts.
+    # Hooks get CuPy itself, whose `interp` refuses the lists that people usually give it. The
+    # replacement accepts those too.
     xp.interp = module.interp
     return module
 
@@ -95,14 +94,14 @@ def _array_class(cupy: Any) -> type:
 
 
 class _TolerantModule:
-    """CuPy, or one of its modules or functions. A call that CuPy accepts is passed on unchanged."""
+    """CuPy, or one of its functions. A call that CuPy accepts is passed on unchanged."""
 
     def __init__(self, original: Any, array_class: Any) -> None:
         self.__wrapped__, self._array_class = original, array_class
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self.__wrapped__, name)
-        if isinstance(member, ModuleType) or (callable(member) and not isinstance(member, type)):
+        if callable(member) and not isinstance(member, type):
             member = _TolerantModule(member, self._array_class)
         setattr(self, name, member)
         return member

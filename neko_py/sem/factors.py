@@ -78,11 +78,8 @@ def _table(
         is_straight = is_straight & (np.abs(np.log10(np.linalg.det(edges))) < 25)
     parts, straight = geometry.evaluate(formula, n, is_straight), np.flatnonzero(is_straight)
     affine, factors = next(parts)
-    grid, quantities, layout = (
-        geometry.grid.at(side),
-        len(factors),
-        np.empty((geometry.count, 3), int),
-    )
+    grid, quantities = geometry.grid.at(side), len(factors)
+    layout = np.empty((geometry.count, 3), int)
     stride, head = _padded(grid.size), np.zeros(0)
     if len(straight):
         coefficients = geometry.trilinear_coefficients(straight)

@@ -55,11 +55,8 @@ class Trial:
 
     def run(self, backend: GpuBackend) -> float:
         """The seconds of the fastest round. This calls MPI only if the back end's route does."""
-        work, seconds = (
-            _Round(backend, self._slot_ranks, self._outgoing, self._own, self._long_terms),
-            [],
-        )
-        replay = backend.replays()
+        work = _Round(backend, self._slot_ranks, self._outgoing, self._own, self._long_terms)
+        replay, seconds, is_wrong = backend.replays(), [], False
         for factor in FACTORS:
             work.factor = factor
             replay.depend_on(factor)
@@ -77,8 +74,8 @@ class Trial:
                 (backend.to_host(work.received_sums[1]), (weight - factor) * self._incoming),
             )
             if not all(np.array_equal(got, expected) for got, expected in results):
-                work.is_wrong = True  # the other ranks need this one for the remaining rounds
-        if work.is_wrong:
+                is_wrong = True  # the other ranks need this one for the remaining rounds
+        if is_wrong:
             raise WrongResult
         return min(seconds[UNTIMED_ROUNDS:])
 
@@ -93,7 +90,7 @@ class _Round:
         long_terms: np.ndarray,
     ) -> None:
         self._long_terms, self.long_sums = backend.to_device(long_terms), backend.sums(LONG_SUM)
-        self._backend, self.is_wrong, self.factor = backend, False, 0.0
+        self._backend, self.factor = backend, 0.0
         self._own, self.own_sum = backend.to_device(own), backend.zeros(len(own))
         self.sums, kinds = backend.sums(1), dict(PASSES)
         #: These three are by the width.
